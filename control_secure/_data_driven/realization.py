@@ -1,0 +1,147 @@
+"""From a long one-step predictor to state-space models of every lower order.
+
+This is predictor-based subspace identification, which stays consistent under
+feedback. The state is the part of the past that the predictor's forecasts
+depend on, and the matrices follow from it by regression.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._kalman import Model
+from .._numerics import NOISE_FLOOR, Array, triangular
+from .windows import Windows
+
+#: Above this many sensors, a full noise covariance has too many entries to learn.
+MANY_SENSORS = 40
+#: The most states that a learned model has.
+MAX_ORDER = 400
+#: The least ridge: above rounding error, below any mode worth learning.
+LEAST_RIDGE = 1e-14
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What validation has to choose, apart from the order."""
+
+    lag: int
+    ridge: float
+    feedthrough: bool
+
+
+def ridged(factor: Array, regressors: int, ridge: float, rows: int) -> Array:
+    """Return `factor` with a ridge on the first `regressors` columns but the constant."""
+    penalty = ridge * np.sqrt(rows) * np.eye(regressors, factor.shape[1])[1:]
+    if ridge < NOISE_FLOOR:
+        return triangular(factor, penalty)
+    gram = factor.T @ factor
+    gram[np.diag_indices_from(gram)] += np.sum(penalty**2, axis=0) + rows * LEAST_RIDGE
+    return np.asarray(np.linalg.cholesky(gram).T)
+
+
+def state_map(windows: Windows, structure: Structure) -> tuple[Array, Array]:
+    """Return the matrix from past samples to states, and each state's strength."""
+    lag, stride = structure.lag, windows.stride
+    direct, signals, rows = windows.u.shape[1], windows.z.shape[1], len(windows.ends)
+    lead = direct if structure.feedthrough else 1
+    chosen = np.r_[:lead, direct : windows.regressors(lag), -signals:0]
+    count = len(chosen) - signals
+    factor = ridged(windows.factor[:, chosen], count, structure.ridge, rows)
+    weights = np.linalg.solve(factor[:count, :count], factor[:count, count:])[lead:]
+    noise = factor[count:, count:].T @ factor[count:, count:] / rows
+    noise += np.diag(1e-6 * np.diag(noise) + NOISE_FLOOR**2)
+    weights = weights @ np.linalg.inv(np.linalg.cholesky(noise)).T
+    forecasts = np.zeros((lag * stride, lag * signals))
+    for ahead in range(lag):
+        kept = weights[ahead * stride :]
+        forecasts[: len(kept), ahead * signals : (ahead + 1) * signals] = kept
+    past = windows.factor[1 : windows.regressors(lag), direct : windows.regressors(lag)]
+    _, strength, axes = np.linalg.svd(past @ forecasts / np.sqrt(rows), full_matrices=False)
+    mapping = forecasts @ axes[:MAX_ORDER].T / max(strength[0], 1.0)
+    return mapping, strength[:MAX_ORDER]
+
+
+class Realizer:
+    """Second moments of states and readings, which give a model of any order.
+
+    `y` are the sensors to be modelled, and ``y @ mixing`` the signals of
+    `windows`.
+    """
+
+    def __init__(
+        self, windows: Windows, y: Array, mixing: Array, mapping: Array, feedthrough: bool
+    ) -> None:
+        inputs, states, sensors = windows.u.shape[1], mapping.shape[1], y.shape[1]
+        edges = np.cumsum([0, inputs, states, sensors, states])
+        self._u, self._x, self._y, self._next = map(np.arange, edges[:-1], edges[1:])
+        self._mixing, self._feedthrough, self._rows = mixing, feedthrough, len(windows.ends)
+        self._moments = np.zeros((edges[-1], edges[-1]))
+        for ends in windows.end_blocks():
+            both = np.union1d(ends, ends + 1)
+            x, at = windows.past(both) @ mapping, np.searchsorted(both, ends)
+            block = np.hstack([windows.u[ends], x[at], y[ends], x[at + 1]])
+            self._moments += block.T @ block / self._rows
+        self._unit = np.eye(edges[-1])
+
+    def model(self, order: int) -> Model:
+        """Return the model with the `order` strongest states."""
+        u, x, y, following = (
+            self._unit[:, part]
+            for part in (self._u, self._x[:order], self._y, self._next[:order])
+        )
+        inputs = u.shape[1]
+        direct = u if self._feedthrough else u[:, :1]
+        regressors = np.hstack([x, direct])
+        readout = self._regress(y, regressors)
+        sensor_noise = y - regressors @ readout
+        # Under feedback the input follows the sensor noise, so B is right only
+        # if that noise is among the regressors.
+        regressors = np.hstack([x, u, sensor_noise @ self._mixing])
+        update = self._regress(following, regressors, self._mixing.shape[1])[: order + inputs]
+        process_noise = following - np.hstack([x, u]) @ update
+        noise = np.hstack([process_noise, sensor_noise])
+        covariance = noise.T @ self._moments @ noise
+        covariance *= self._rows / max(self._rows - order - inputs, 1)
+        covariance = _regular((covariance + covariance.T) / 2, order, self._rows)
+        feedthrough = np.zeros((y.shape[1], inputs))
+        feedthrough[:, : direct.shape[1]] = readout[order:].T
+        return Model(
+            A=update[:order].T,
+            B=update[order:].T,
+            C=readout[:order].T,
+            D=feedthrough,
+            Q=covariance[:order, :order],
+            R=covariance[order:, order:],
+            S=covariance[:order, order:],
+        )
+
+    def _regress(self, targets: Array, regressors: Array, noises: int = 0) -> Array:
+        """Fit `targets`; the last `noises` regressors may be mere rounding error."""
+        weighted = regressors.T @ self._moments
+        gram = weighted @ regressors
+        ridge = 1e-15 * np.abs(np.diag(gram)) + 1e-40
+        ridge[len(ridge) - noises :] += NOISE_FLOOR**2
+        size = np.sqrt(np.abs(np.diag(gram)) + ridge)[:, None]
+        scaled = (gram + np.diag(ridge)) / size / size.T
+        return np.asarray(np.linalg.solve(scaled, weighted @ targets / size) / size)
+
+
+def _regular(covariance: Array, order: int, rows: int) -> Array:
+    """Make the joint noise covariance invertible and, for many sensors, low in rank."""
+    variance = np.abs(np.diag(covariance))
+    floor = 1e-6 * variance + NOISE_FLOOR**2
+    sensors = len(covariance) - order
+    if sensors > MANY_SENSORS:
+        size = np.sqrt(variance + floor)
+        rest = covariance / size / size[:, None]
+        # Keep what goes with the process noise and what stands out of the
+        # spectrum of independent noises; the remainder is each sensor's own.
+        solved = np.linalg.solve(rest[:order, :order] + 1e-6 * np.eye(order), rest[:order, order:])
+        own = rest[order:, order:] - rest[order:, :order] @ solved
+        values, axes = np.linalg.eigh(own)
+        weak = values < 1.1 * (1 + np.sqrt(sensors / rows)) ** 2 * np.mean(np.diag(own))
+        bulk = (axes[:, weak] * values[weak]) @ axes[:, weak].T
+        rest[order:, order:] += np.diag(np.abs(np.diag(bulk))) - bulk
+        covariance = rest * size * size[:, None]
+    return covariance + np.diag(floor)

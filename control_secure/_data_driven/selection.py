@@ -1,0 +1,258 @@
+"""Choice of the window, the ridge and the order, by validation."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from .._gaps import run_with_gaps
+from .._kalman import Filter, Model
+from .._numerics import NOISE_FLOOR, RANK_TOL, Array, Mask, rank_of, rms, stretches
+from .._progress import progress
+from .realization import LEAST_RIDGE, MANY_SENSORS, Realizer, Structure, ridged, state_map
+from .windows import Windows
+
+#: The share of each run that a trial model is fitted to.
+_FIT_SHARE = 0.7
+#: The longest window, in samples and in columns.
+_MAX_LAG, _MAX_COLUMNS = 48, 480
+#: Noise-free data is followed to wider windows, since it has an exact answer.
+_MAX_EXACT_COLUMNS = 1600
+#: Windows for each regressor, below which noisy data says too little.
+_ROWS_PER_REGRESSOR = 4
+_RIDGES = (1e-4, 1e-3, 1e-2, 1e-1)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The settings of a fit.
+
+    `trial` was fitted without the samples in `held_out`. It is None for
+    noise-free data, which needs no validation.
+    """
+
+    mixing: Array
+    structure: Structure
+    order: int
+    trial: Model | None
+    held_out: Mask
+
+
+def fit(u: Array, y: Array, choice: Choice) -> Model:
+    """Fit a model with the chosen settings to all of a record."""
+    windows = Windows(u, y @ choice.mixing, choice.structure.lag)
+    mapping = state_map(windows, choice.structure)[0][:, : choice.order]
+    realizer = Realizer(windows, y, choice.mixing, mapping, choice.structure.feedthrough)
+    return realizer.model(mapping.shape[1])
+
+
+def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> Choice:
+    """Choose the settings for scaled inputs `u` (a 1 comes first) and sensors `y`."""
+    mixing = _mixing(u, y)
+    z = y @ mixing
+    held_out = np.zeros(len(u), dtype=bool)
+    exact = _exact_windows(u, z)
+    if exact is not None:
+        direct = feedthrough is not False and not _is_exact(exact, direct=False)
+        structure = Structure(exact.lag, LEAST_RIDGE, direct)
+        found = rank_of(state_map(exact, structure)[1], 0.01 * RANK_TOL)
+        if order is None or order >= found:
+            return Choice(mixing, structure, found, None, held_out)
+
+    for run in stretches(~np.isnan(u).any(axis=1)):
+        held_out[run.start + round(_FIT_SHARE * (run.stop - run.start)) : run.stop] = True
+    if len(Windows(u[held_out], z[held_out], 0).ends) < 40 * len(stretches(held_out)):
+        held_out = np.arange(len(u)) >= _FIT_SHARE * len(u)
+    u_fit, u_test = (np.where(skip[:, None], np.nan, u) for skip in (held_out, ~held_out))
+    windows = _widest(u_fit, z, order)
+    structure = _predictor(windows, Windows(u_test, z, windows.lag))
+    if feedthrough is None:
+        feedthrough = _has_feedthrough(windows, structure)
+    least = -(-(order or 0) // z.shape[1])
+    lag = min(max(2 * structure.lag, least + 1), windows.lag)
+    structure = replace(structure, lag=lag, feedthrough=feedthrough)
+    mapping, strength = state_map(windows, structure)
+    mapping = mapping[:, : order or min(rank_of(strength), len(windows.ends) // 8, 160)]
+    shorter = Windows(u_fit, z, lag)
+    realizer = Realizer(shorter, z, np.eye(z.shape[1]), mapping, feedthrough)
+    if order is None:
+        order = _best_order(realizer, mapping.shape[1], u_test, z)
+    if mixing.shape[1] < len(mixing) or np.any(mixing != np.eye(len(mixing))):
+        realizer = Realizer(shorter, y, mixing, mapping[:, :order], feedthrough)
+    order = min(order, mapping.shape[1])
+    return Choice(mixing, structure, order, realizer.model(order), held_out)
+
+
+def _mixing(u: Array, y: Array) -> Array:
+    """Return the combinations of the sensors that go into a window.
+
+    Many sensors on one plant repeat each other, so their leading components
+    are enough. Nothing is lost on the others: all are regressed on the state.
+    """
+    sensors = y.shape[1]
+    ends = Windows(u, y, 1).ends[:8000]
+    if len(ends) < 4 or (sensors <= MANY_SENSORS and len(ends) > 20 * sensors):
+        return np.eye(sensors)
+    now = y[ends] - y[ends].mean(axis=0)
+    power, axes = np.linalg.eigh(now.T @ now / len(ends))
+    rank = rank_of(power, NOISE_FLOOR**2)
+    if rank < min(sensors, len(ends) - 2) / 2:
+        return np.asarray(axes[:, -max(rank, 1) :] / np.sqrt(power[-1]))
+    if sensors <= MANY_SENSORS:
+        return np.eye(sensors)
+    past = np.hstack([u[ends], u[ends - 1, 1:], y[ends - 1] @ axes[:, -(len(ends) // 8 + 1) :]])
+    gram = past.T @ past
+    fitted = np.linalg.solve(gram + 1e-14 * np.trace(gram) * np.eye(len(gram)), past.T @ now)
+    noise = np.maximum(rms(now - past @ fitted), 100 * NOISE_FLOOR)
+    power, axes = np.linalg.eigh((axes * power) @ axes.T / noise / noise[:, None])
+    count = int(np.sum(power > 1.3 * (1 + np.sqrt(sensors / len(ends))) ** 2))
+    count = min(max(count, 4), _MAX_COLUMNS // 3)
+    return np.asarray(axes[:, -count:] / noise[:, None] / np.sqrt(power[-1]))
+
+
+def _exact_windows(u: Array, z: Array) -> Windows | None:
+    """Return windows that predict `z` exactly, or None if there is noise."""
+    lag, previous = 1, np.inf
+    while True:
+        windows = Windows(u, z, lag)
+        spare = len(windows.ends) - windows.regressors(lag)
+        if spare < 3 or windows.columns > _MAX_EXACT_COLUMNS or lag > 4 * _MAX_LAG:
+            return None
+        # Exactness shows in a few windows as well as in all.
+        stop = windows.ends[: 2 * windows.columns + 200][-1] + 1
+        misfit = _misfit(Windows(u[:stop], z[:stop], lag), direct=True)
+        if misfit < 0.01 * RANK_TOL and _is_exact(windows, direct=True):
+            longer = Windows(u, z, min(2 * lag, lag + 100 // windows.stride))
+            return longer if len(longer.ends) > 2 * longer.columns else windows
+        if windows.columns > _MAX_COLUMNS / 3 and misfit > 0.7 * previous:
+            return None
+        previous, lag = misfit, lag + 1 + (lag // 2 if spare > 3 * windows.columns else 0)
+
+
+def _misfit(windows: Windows, direct: bool) -> float:
+    """Return the worst signal's prediction error, with or without the present input."""
+    factor, signals, inputs = windows.factor, windows.z.shape[1], windows.u.shape[1]
+    if not direct:
+        factor = np.delete(factor, np.s_[1:inputs], axis=1)
+        factor = ridged(factor, factor.shape[1] - signals, LEAST_RIDGE, len(windows.ends))
+    spare = len(windows.ends) - windows.regressors(windows.lag)
+    return float(np.linalg.norm(factor[-signals:, -signals:], axis=0).max() / np.sqrt(spare))
+
+
+def _is_exact(windows: Windows, direct: bool) -> bool:
+    return _misfit(windows, direct) < RANK_TOL
+
+
+def _widest(u: Array, z: Array, order: int | None) -> Windows:
+    """Return the longest windows that a noisy record can support."""
+    first = Windows(u, z, 1)
+    least = -(-(order or 0) // z.shape[1])
+    top = max(min(_MAX_LAG, _MAX_COLUMNS // first.stride), least + 1, 2)
+    for lag in range(top, max(least, 1) - 1, -1):
+        windows = Windows(u, z, lag)
+        rows = len(windows.ends)
+        enough = rows >= max(_ROWS_PER_REGRESSOR * windows.regressors(lag), 40)
+        if enough and (lag <= max(least, 2) or 3 * rows >= len(first.ends)):
+            return windows
+    lag = max(least, 2)
+    needed = int((max(_ROWS_PER_REGRESSOR * first.regressors(lag), 40) + lag) / _FIT_SHARE) + 2
+    raise ValueError(
+        f"clean has too few samples: no exact model fits its {len(u)}, and a noisy plant with "
+        f"these channels needs at least {needed} without gaps; record for longer"
+    )
+
+
+def _log_volume(residuals: Array, rows: int) -> float:
+    """Return the log determinant of the covariance of some residuals."""
+    covariance = residuals.T @ residuals / rows
+    share = min(len(covariance) / rows, 1.0) ** 2 + 1e-6
+    floor = share * np.diag(covariance) + NOISE_FLOOR**2
+    return float(np.linalg.slogdet(covariance + np.diag(floor))[1])
+
+
+def _predictor(train: Windows, test: Windows) -> Structure:
+    """Return the lag and the ridge that predict the held-out windows best."""
+    count, rows = train.regressors(train.lag), len(test.ends)
+    if rows < 10:
+        return Structure(max(train.lag // 2, 1), _RIDGES[0], True)
+    noise = np.abs(np.diag(train.factor)[count:]).min() / np.sqrt(len(train.ends))
+    trials = []
+    for ridge in (max(0.01 * noise, LEAST_RIDGE), *(r for r in _RIDGES if noise / 30 < r < 3 * noise)):
+        factor = ridged(train.factor, count, ridge, len(train.ends))
+        basis = np.linalg.solve(factor[:count, :count].T, test.factor[:, :count].T).T
+        residuals, done = test.factor[:, count:].copy(), 0
+        for lag in range(1, train.lag + 1):
+            used = train.regressors(lag)
+            residuals -= basis[:, done:used] @ factor[done:used, count:]
+            trials.append((_log_volume(residuals, rows), lag, ridge))
+            done = used
+    _, lag, ridge = min(trials)
+    return Structure(lag, ridge, True)
+
+
+def _has_feedthrough(windows: Windows, structure: Structure) -> bool:
+    """Decide whether the present input acts on the present reading.
+
+    A controller makes the two move together just as feedthrough does. Where
+    past readings predict the input there is one, and the link is put down to
+    it unless the input explains nearly all of some sensor's surprise.
+    """
+    inputs, signals, rows = windows.u.shape[1] - 1, windows.z.shape[1], len(windows.ends)
+    if not inputs:
+        return False
+    now_u, now_z = np.arange(1, inputs + 1), np.arange(-signals, 0)
+    past = np.arange(inputs + 1, windows.regressors(structure.lag))
+    past_u = past[np.arange(len(past)) % windows.stride >= signals]
+
+    def left(targets: Array, *regressors: Array) -> Array:
+        chosen = np.r_[0, *regressors, targets]
+        count = len(chosen) - len(targets)
+        factor = ridged(windows.factor[:, chosen], count, max(structure.ridge / 10, 1e-6), rows)
+        return np.asarray(np.sum(factor[count:, count:] ** 2, axis=0) / (rows - count))
+
+    def helps(without: Array, within: Array, added: int) -> bool:
+        limit = chdtri(added, 1e-4 / len(within)) - added
+        return bool(np.any((rows - len(past)) * (without / within - 1) > 1.2 * limit))
+
+    surprise, remainder = left(now_z, past), left(now_z, past, now_u)
+    if not helps(surprise, remainder, inputs):
+        return False
+    if not helps(left(now_u, past_u), left(now_u, past), len(past) - len(past_u)):
+        return True
+    static = not helps(left(now_u, now_z, past_u), left(now_u, now_z, past), len(past))
+    return not static and bool(np.any(remainder < 0.1 * surprise))
+
+
+def _best_order(realizer: Realizer, largest: int, u: Array, z: Array) -> int:
+    """Return the lowest order that predicts held-out samples as well as any."""
+    known = ~np.isnan(u).any(axis=1)
+    near = known | np.roll(known, 1)
+    u, z = u[near][-4000:], z[near][-4000:]
+    u = np.where(np.isnan(z).any(axis=1, keepdims=True), np.nan, u)
+    used = np.zeros(len(u), dtype=bool)
+    for run in stretches(~np.isnan(u).any(axis=1)):
+        used[run.start + min((run.stop - run.start) // 2, 40) : run.stop] = True
+    rows = int(used.sum())
+    scores: dict[int, float] = {}
+
+    def score(order: int) -> float:
+        if order not in scores:
+            try:
+                innovations = run_with_gaps(Filter(realizer.model(order)), u, z)[1]
+                scores[order] = _log_volume(innovations[used], rows)
+            except np.linalg.LinAlgError:
+                scores[order] = np.inf
+        return scores[order]
+
+    grid = sorted({0, *np.geomspace(1, max(largest, 1), 12).round().astype(int).tolist()})
+    grid = [order for order in grid if order <= largest]
+    for index, order in enumerate(progress(grid, "choosing the order")):
+        if score(order) > min(scores.values()) and min(scores, key=score) <= grid[index - 3] > 3:
+            break
+    enough = min(scores.values()) + (4 + z.shape[1]) / rows
+    high = min(order for order in scores if scores[order] <= enough)
+    low = max((order for order in scores if order < high), default=high)
+    while high - low > 1 + high // 24:
+        middle = (low + high) // 2
+        low, high = (low, middle) if score(middle) <= enough else (middle, high)
+    return high

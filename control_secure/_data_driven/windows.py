@@ -1,0 +1,82 @@
+"""Windows of a record, and their one triangular factor.
+
+A window holds ``[u[k], z[k-1], u[k-1], ..., z[k-lag], u[k-lag], z[k]]``, where
+z are the sensors or their leading components and u starts with a constant 1.
+The regressors of a shorter lag are the leading columns of a longer one, so one
+factor answers for every lag. Windows that hold a NaN are left out, which is
+also what keeps separate runs apart.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._numerics import Array, Indices, row_blocks, triangular_of
+from .._progress import progress
+
+
+@dataclass(frozen=True)
+class Windows:
+    """The complete windows of `lag` + 1 samples of inputs `u` and signals `z`."""
+
+    u: Array
+    z: Array
+    lag: int
+
+    @property
+    def stride(self) -> int:
+        """Columns that each past sample takes."""
+        return self.u.shape[1] - 1 + self.z.shape[1]
+
+    def regressors(self, lag: int) -> int:
+        """Return how many leading columns a predictor of `lag` uses."""
+        return self.u.shape[1] + lag * self.stride
+
+    @property
+    def columns(self) -> int:
+        return self.regressors(self.lag) + self.z.shape[1]
+
+    @cached_property
+    def ends(self) -> Indices:
+        """The last sample of each complete window."""
+        broken = np.isnan(self.u).any(axis=1) | np.isnan(self.z).any(axis=1)
+        count = np.concatenate([[0], np.cumsum(broken)])
+        span = self.lag + 1
+        return np.flatnonzero(count[span:] == count[:-span]) + self.lag
+
+    def past(self, ends: Indices) -> Array:
+        """Return the `lag` samples before each of `ends`, newest first."""
+        first = ends[0] - self.lag
+        near = slice(first, ends[-1])
+        pairs = np.hstack([self.z[near], self.u[near, 1:]])
+        return pairs[(ends - first)[:, None] - np.arange(1, self.lag + 1)].reshape(len(ends), -1)
+
+    def end_blocks(self) -> Iterator[Indices]:
+        """Yield `ends` in pieces whose windows fit in little memory."""
+        for part in progress(list(row_blocks(len(self.ends), self.columns)), "learning"):
+            yield self.ends[part]
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield the windows, one to a row, a block at a time."""
+        for ends in self.end_blocks():
+            yield np.hstack([self.u[ends], self.past(ends), self.z[ends]])
+
+    @cached_property
+    def factor(self) -> Array:
+        """R with R'R the sum of the windows' outer products.
+
+        Cholesky is several times quicker than QR but keeps half the digits,
+        which is enough only where there is noise.
+        """
+        gram = np.zeros((self.columns, self.columns))
+        for block in self.blocks():
+            gram += block.T @ block
+        try:
+            factor = np.linalg.cholesky(gram).T
+            if np.all(np.diag(factor) ** 2 > 1e-9 * np.diag(gram)):
+                return factor
+        except np.linalg.LinAlgError:
+            pass
+        return triangular_of(self.blocks(), self.columns)

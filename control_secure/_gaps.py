@@ -1,0 +1,84 @@
+"""Filtering of records with missing samples.
+
+A missing reading is replaced by its expected value given every other sample.
+It then carries no evidence, and limits set for whole records stay on the safe
+side. A missing input cuts the record, and the state is fitted anew after it.
+"""
+
+import numpy as np
+
+from ._kalman import Filter, start_spread
+from ._numerics import Array, stretches, triangular
+
+
+def run_with_gaps(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array]:
+    """Return states and innovations, both zero where an input is missing."""
+    states, innovations = np.zeros((len(y), kalman.model.order)), np.zeros(y.shape)
+    for part in stretches(~np.isnan(u).any(axis=1)):
+        filled = fill(kalman, u[part], y[part])
+        states[part], innovations[part] = kalman.run(u[part], filled)
+    return states, innovations
+
+
+def fill(kalman: Filter, u: Array, y: Array) -> Array:
+    """Return `y` with each NaN replaced by its smoothed estimate.
+
+    Only the samples within the filter's memory of a gap are smoothed, in
+    overlapping pieces that bound the storage.
+    """
+    missing = np.isnan(y)
+    if not missing.any():
+        return y
+    order = kalman.model.order
+    reach = min(max(kalman.memory // 4, 2 * order + 8), 1000)
+    piece = max(2**22 // (order + y.shape[1]) ** 2, 4 * reach)
+    rows = np.flatnonzero(missing.any(axis=1))
+    filled = y.copy()
+    for group in np.split(rows, np.flatnonzero(np.diff(rows) > 2 * reach) + 1):
+        for start in range(group[0], group[-1] + 1, piece):
+            stop = min(start + piece, group[-1] + 1)
+            around = slice(max(start - reach, 0), stop + reach)
+            smooth = _smooth(kalman, u[around], filled[around])
+            filled[start:stop] = smooth[start - around.start : stop - around.start]
+    return filled
+
+
+def _smooth(kalman: Filter, u: Array, y: Array) -> Array:
+    """Fill gaps by a time-varying filter and a backward pass.
+
+    The state carries one extra column for each entry of the unknown initial
+    state, which keeps its huge prior variance out of the covariance.
+    """
+    model = kalman.model
+    order = model.order
+    seen = ~np.isnan(y)
+    free, driven = np.where(seen, y, 0.0) - u @ model.D.T, u @ model.B.T
+    state, error = np.eye(order, order + 1), kalman.error
+    factor = np.eye(order, order + 1) / start_spread(y)
+    pending, steps = [], []
+    for k, present in enumerate(seen):
+        output = model.C[present]
+        cross = error @ output.T
+        whitener = np.linalg.inv(np.linalg.cholesky(output @ cross + model.R[present][:, present]))
+        white = -whitener @ output @ state
+        white[:, -1] += whitener @ free[k, present]
+        gain = (model.A @ cross + model.S[:, present]) @ whitener.T
+        steps.append((state, error, whitener, white, gain))
+        state = model.A @ state + gain @ white
+        state[:, -1] += driven[k]
+        error = model.A @ error @ model.A.T + model.Q - gain @ gain.T
+        error = (error + error.T) / 2
+        pending.append(white)
+        if len(pending) == 64 or k == len(seen) - 1:
+            factor, pending = triangular(factor, *pending), []
+    start = np.append(np.linalg.solve(factor[:order, :order], -factor[:order, -1]), 1.0)
+    filled, later = y.copy(), np.zeros(order)
+    for k in reversed(range(len(seen))):
+        state, error, whitener, white, gain = steps[k]
+        present = seen[k]
+        score = whitener.T @ (white @ start - gain.T @ later)
+        noise = model.R[:, present] @ score + model.S.T @ later
+        later = model.C[present].T @ score + model.A.T @ later
+        estimate = model.C @ (state @ start + error @ later) + model.D @ u[k] + noise
+        filled[k, ~present] = estimate[~present]
+    return filled

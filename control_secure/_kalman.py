@@ -1,0 +1,192 @@
+"""A linear model with noise, and the Kalman filter of a subset of its sensors."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from ._numerics import NOISE_FLOOR, Array, Indices, null_space, observability_factor, propagate
+
+#: An initial state may be this many times larger than the readings show.
+_START_SPREAD = 100.0
+
+
+@dataclass(frozen=True)
+class Model:
+    """The plant ``x+ = A x + B u + w``, ``y = C x + D u + v``, in scaled units.
+
+    `Q` and `R` are the covariances of w and v, and `S` that between them.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    Q: Array
+    R: Array
+    S: Array
+
+    @property
+    def order(self) -> int:
+        return len(self.A)
+
+    def subset(self, sensors: Indices) -> "Model":
+        """Return the model of some of the sensors."""
+        return replace(
+            self,
+            C=self.C[sensors],
+            D=self.D[sensors],
+            R=self.R[np.ix_(sensors, sensors)],
+            S=self.S[:, sensors],
+        )
+
+    def noisier(self, sensor_variance: Array, input_variance: Array | None = None) -> "Model":
+        """Return the model with white errors added to the recorded channels."""
+        model = replace(self, R=self.R + np.diag(sensor_variance))
+        if input_variance is None:
+            return model
+        into_state, into_sensors = self.B * input_variance, self.D * input_variance
+        return replace(
+            model,
+            Q=self.Q + into_state @ self.B.T,
+            R=model.R + into_sensors @ self.D.T,
+            S=self.S + into_state @ self.D.T,
+        )
+
+    @cached_property
+    def lasting_modes(self) -> Array:
+        """An orthonormal basis of the modes that do not die away."""
+        if not self.order:
+            return self.A
+        _, basis, count = scipy.linalg.schur(self.A, sort=lambda re, im: re**2 + im**2 > 0.9999)
+        return np.asarray(basis[:, :count])
+
+
+class Filter:
+    """The steady-state Kalman predictor of the `sensors` of a model.
+
+    The initial state is unknown: each record gets its own, by least squares.
+    """
+
+    def __init__(self, model: Model, sensors: Indices | None = None) -> None:
+        own = model if sensors is None else _without_hidden_modes(model, sensors)
+        self.model = own
+        #: Covariance of the error of the predicted state.
+        self.error = _riccati(own)
+        self.covariance = own.C @ self.error @ own.C.T + own.R
+        self.whitener: Array = np.linalg.inv(np.linalg.cholesky(self.covariance))
+        self.weight = self.whitener.T @ self.whitener
+        self.gain = (own.A @ self.error @ own.C.T + own.S) @ self.weight
+        self.transition = own.A - self.gain @ own.C
+        self._starts: dict[int, tuple[Array, Array]] = {}
+
+    def run(self, u: Array, y: Array) -> tuple[Array, Array]:
+        """Return the predicted states and the innovations of a gapless record."""
+        model = self.model
+        free = y - u @ model.D.T
+        states = propagate(self.transition, u @ model.B.T + free @ self.gain.T)
+        innovations = free - states @ model.C.T
+        if not model.order or not y.size:
+            return states, innovations
+        head = min(len(y), self.memory)
+        basis, variance = self.start_uncertainty(head, start_spread(y))
+        ridge = start_spread(y) ** -2
+        start = np.zeros(model.order)
+        # The normal equations lose digits; each repeat wins them back.
+        for _ in range(4):
+            pull = innovations[:head] @ self.weight @ model.C
+            gradient = pull[0] + self.transition.T @ self.adjoint(pull)[0] - ridge * start
+            along = basis.T @ gradient
+            move = basis @ (variance * along)
+            shift = propagate(self.transition, np.zeros((head, model.order)), move)
+            states[:head] += shift
+            innovations[:head] -= shift @ model.C.T
+            start += move
+            if along @ (variance * along) < 1e6:
+                break
+        return states, innovations
+
+    def adjoint(self, pull: Array) -> Array:
+        """Carry `pull` backwards: row k sums what samples after k say of x[k+1]."""
+        return propagate(self.transition.T, pull[::-1])[::-1]
+
+    def pointwise(self, innovations: Array) -> Array:
+        """Return how far each reading is from what all others imply, in deviations."""
+        weighted = innovations @ self.weight
+        scores = weighted - self.adjoint(weighted @ self.model.C) @ self.gain
+        return np.asarray(scores / np.sqrt(self.point_information))
+
+    @cached_property
+    def point_information(self) -> Array:
+        """For each sensor, one over the variance of a reading given all others."""
+        echo = self._factor(self.memory) @ self.gain
+        return np.asarray(np.diag(self.weight) + np.sum(echo**2, axis=0))
+
+    @cached_property
+    def memory(self) -> int:
+        """Samples after which the filter has forgotten its initial state."""
+        power, steps = self.transition, 1
+        while steps < 2**17 and 1e-16 < np.abs(power).max(initial=0.0) < 1e30:
+            power, steps = power @ power, 2 * steps
+        return steps
+
+    def start_uncertainty(self, samples: int, spread: float) -> tuple[Array, Array]:
+        """Return the axes and variances of the error of a fitted initial state."""
+        if samples not in self._starts:
+            _, values, axes = np.linalg.svd(self._factor(samples))
+            self._starts[samples] = axes.T, np.pad(values, (0, len(axes) - len(values)))
+        basis, values = self._starts[samples]
+        return basis, 1 / (values**2 + spread**-2)
+
+    def _factor(self, samples: int) -> Array:
+        return observability_factor(self.transition, self.whitener @ self.model.C, samples)
+
+
+def start_spread(y: Array) -> float:
+    """Return the prior deviation of the initial state of a record."""
+    return _START_SPREAD * float(np.nanmax(np.abs(y[:32]), initial=1.0))
+
+
+def _without_hidden_modes(model: Model, sensors: Indices) -> Model:
+    """Drop the lasting modes that `sensors` cannot see, as no filter tracks them."""
+    own, lasting = model.subset(sensors), model.lasting_modes
+    if not lasting.size:
+        return own
+    block = lasting.T @ model.A @ lasting
+    block /= np.abs(np.linalg.eigvals(block)).max()
+    seen = observability_factor(block, own.C @ lasting, 4 * len(block))
+    hidden = lasting @ null_space(seen, 0.1 * NOISE_FLOOR * np.abs(model.C).max())
+    return replace(own, A=own.A - own.A @ hidden @ hidden.T)
+
+
+def _riccati(model: Model) -> Array:
+    """Solve the filter's Riccati equation.
+
+    Doubling is some ten times quicker than SciPy's solver at 100 states, and
+    a search solves one equation for each subset that it tries.
+    """
+    order = model.order
+    solved = np.linalg.solve(model.R, np.hstack([model.C, model.S.T]))
+    power = (model.A - model.S @ solved[:, :order]).T
+    seen = model.C.T @ solved[:, :order]
+    error = model.Q - model.S @ solved[:, order:]
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(40):
+            try:
+                inverse = np.linalg.inv(np.eye(order) + seen @ error)
+            except np.linalg.LinAlgError:
+                break
+            damped = inverse @ power
+            growth = power.T @ error @ damped
+            seen = seen + power @ inverse @ seen @ power.T
+            power = power @ damped
+            error = error + (growth + growth.T) / 2
+            if not np.isfinite(error).all() or np.any(np.diag(error) < 0):
+                break
+            if np.all(np.abs(np.diag(growth)) <= 1e-8 * np.diag(error)):
+                return np.asarray(error)
+    size = np.trace(model.R) / max(len(model.R), 1) or 1.0
+    q, r = ((part + part.T) / (2 * size) for part in (model.Q, model.R))
+    solution = scipy.linalg.solve_discrete_are(model.A.T, model.C.T, q, r, s=model.S / size)
+    return np.asarray(solution * size)

@@ -1,0 +1,121 @@
+"""Tolerances, rank decisions and the linear recursions that all else uses.
+
+Every tolerance is relative, and applies to channels scaled to unit size.
+"""
+
+from collections.abc import Iterable, Iterator
+from math import isqrt
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Indices = NDArray[np.intp]
+
+#: A singular value below this share of the largest is rounding error.
+RANK_TOL = 1e-10
+#: The noise that a noise-free sensor is taken to have. It leaves room for
+#: the rounding error of an ill-conditioned model.
+NOISE_FLOOR = 1e-6
+#: Scaled readings are cut off here, so that their squares stay finite.
+HUGE = 1e60
+#: Entries in the largest temporary array that a loop over blocks makes.
+BLOCK_CELLS = 2**20
+
+
+def rank_of(singular_values: Array, tol: float = RANK_TOL) -> int:
+    """Count the singular values above `tol` times the largest."""
+    return int(np.sum(singular_values > tol * singular_values.max(initial=0.0)))
+
+
+def matrix_rank(matrix: Array, tol: float = RANK_TOL) -> int:
+    """Return the numerical rank of a matrix."""
+    return rank_of(np.linalg.svd(matrix, compute_uv=False), tol) if matrix.size else 0
+
+
+def null_space(matrix: NDArray[Any], threshold: float) -> NDArray[Any]:
+    """Return orthonormal columns that `matrix` shrinks below `threshold`."""
+    if not matrix.size:
+        return np.eye(matrix.shape[1])
+    _, values, right = np.linalg.svd(matrix, full_matrices=len(matrix) < matrix.shape[1])
+    return right[int(np.sum(values > threshold)) :].conj().T
+
+
+def triangular(*blocks: Array) -> Array:
+    """Return the R of a QR factorisation of the stacked blocks."""
+    return np.linalg.qr(np.vstack(blocks), mode="r")
+
+
+def triangular_of(blocks: Iterable[Array], columns: int) -> Array:
+    """Return a square R for blocks of rows that come one at a time."""
+    factor = np.zeros((0, columns))
+    for block in blocks:
+        factor = triangular(factor, block)
+    return np.vstack([factor, np.zeros((columns - len(factor), columns))])
+
+
+def row_blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Cut `rows` rows into slices that are small enough to expand."""
+    step = max(BLOCK_CELLS // max(columns, 1), 2 * columns)
+    for start in range(0, rows, step):
+        yield slice(start, min(start + step, rows))
+
+
+def stretches(mask: Mask) -> list[slice]:
+    """Return the runs of True in `mask`."""
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
+    return [slice(int(a), int(b)) for a, b in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def rms(values: Array) -> Array:
+    """Return the root mean square down the first axis, skipping NaN."""
+    seen = ~np.isnan(values)
+    total = np.sum(np.square(values), axis=0, where=seen)
+    return np.asarray(np.sqrt(total / np.maximum(seen.sum(axis=0), 1)))
+
+
+def propagate(transition: Array, forcing: Array, start: Array | None = None) -> Array:
+    """Return x[0], ..., x[T-1] for ``x[k+1] = transition x[k] + forcing[k]``.
+
+    The record is cut into about sqrt(T) pieces that advance side by side, so
+    the interpreter takes 3 sqrt(T) steps instead of T.
+    """
+    samples, order = forcing.shape
+    length = max(isqrt(samples // 2), 1)
+    pieces = -(-samples // length)
+    padded = np.zeros((pieces * length, order))
+    padded[:samples] = forcing
+    work = padded.reshape(pieces, length, order).transpose(1, 0, 2).copy()
+    step = np.ascontiguousarray(transition.T)
+    ends = work[0]
+    for k in range(1, length):
+        ends = ends @ step + work[k]
+    leap = np.linalg.matrix_power(step, length)
+    state = np.zeros((pieces, order))
+    if start is not None:
+        state[:1] = start
+    for piece in range(1, pieces):
+        state[piece] = state[piece - 1] @ leap + ends[piece - 1]
+    states = padded.reshape(pieces, length, order)
+    for k in range(length):
+        states[:, k] = state
+        state = state @ step + work[k]
+    return padded[:samples]
+
+
+def observability_factor(transition: Array, output: Array, steps: int) -> Array:
+    """Return R with R'R the observability Gramian over `steps` samples."""
+    order = len(transition)
+    total = np.zeros((0, order))
+    factor, power = triangular(output), transition
+    while steps:
+        if steps & 1:
+            total = triangular(factor, total @ power)
+        steps >>= 1
+        if steps:
+            if np.abs(power).max(initial=0.0) < 1e-18:
+                return factor
+            factor, power = triangular(factor, factor @ power), power @ power
+    return total
