@@ -1,0 +1,91 @@
+"""Which of my sensors can I still trust? Attack identification for python-control."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from . import attacks, paper, plants
+    from ._cross_check import CrossCheck, cross_check
+    from ._data_driven.behavior import Behavior, learn_behavior
+    from ._data_driven.delay import identify_delay
+    from ._data_driven.excitation import excitation_order, exciting_input
+    from ._data_driven.identify import identify_attacks
+    from ._data_driven.iosystem import create_monitor_iosystem
+    from ._data_driven.monitor import Monitor, MonitorEvent, MonitorStep
+    from ._data_driven.replay import identify_replay
+    from ._data_driven.storage import load_behavior
+    from ._model_based.degree import relative_degree
+    from ._model_based.estimate import StateEstimate, secure_state_estimate
+    from ._model_based.observability import SensorSubsetObservability, sensor_redundancy
+    from ._model_based.placement import sensors_to_add, sensors_to_protect
+    from ._model_based.witness import undetectable_attack
+    from ._records.files import read_log
+    from ._records.table import as_response
+    from ._verdict import Verdict
+
+__all__ = [
+    "Behavior",
+    "CrossCheck",
+    "Monitor",
+    "MonitorEvent",
+    "MonitorStep",
+    "SensorSubsetObservability",
+    "StateEstimate",
+    "Verdict",
+    "as_response",
+    "attacks",
+    "create_monitor_iosystem",
+    "cross_check",
+    "excitation_order",
+    "exciting_input",
+    "identify_attacks",
+    "identify_delay",
+    "identify_replay",
+    "learn_behavior",
+    "load_behavior",
+    "paper",
+    "plants",
+    "read_log",
+    "relative_degree",
+    "secure_state_estimate",
+    "sensor_redundancy",
+    "sensors_to_add",
+    "sensors_to_protect",
+    "undetectable_attack",
+]
+
+# Importing python-control takes a second, which `control-secure --help` must not.
+_HOMES = {
+    "_cross_check": "CrossCheck cross_check",
+    "_data_driven.behavior": "Behavior learn_behavior",
+    "_data_driven.delay": "identify_delay",
+    "_data_driven.excitation": "excitation_order exciting_input",
+    "_data_driven.identify": "identify_attacks",
+    "_data_driven.iosystem": "create_monitor_iosystem",
+    "_data_driven.monitor": "Monitor MonitorEvent MonitorStep",
+    "_data_driven.replay": "identify_replay",
+    "_data_driven.storage": "load_behavior",
+    "_model_based.degree": "relative_degree",
+    "_model_based.estimate": "StateEstimate secure_state_estimate",
+    "_model_based.observability": "SensorSubsetObservability sensor_redundancy",
+    "_model_based.placement": "sensors_to_add sensors_to_protect",
+    "_model_based.witness": "undetectable_attack",
+    "_records.files": "read_log",
+    "_records.table": "as_response",
+    "_verdict": "Verdict",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    home = next((home for home, names in _HOMES.items() if name in names.split()), None)
+    module = import_module(f".{home or name}", __name__)
+    globals()[name] = getattr(module, name) if home else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

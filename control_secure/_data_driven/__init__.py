@@ -1,0 +1,1 @@
+"""Checks from records alone. Nothing here sees the matrices of a plant."""

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._kalman import Model
-from .._numerics import NOISE_FLOOR, Array, triangular
+from .._core.kalman import Model
+from .._core.numerics import NOISE_FLOOR, Array, triangular
 from .windows import Windows
 
 #: Above this many sensors, a full noise covariance has too many entries to learn.

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from .._gaps import run_with_gaps
-from .._kalman import Filter, Model
-from .._numerics import NOISE_FLOOR, RANK_TOL, Array, Mask, rank_of, rms, stretches
-from .._progress import progress
+from .._core.gaps import run_with_gaps
+from .._core.kalman import Filter, Model
+from .._core.numerics import NOISE_FLOOR, RANK_TOL, Array, Mask, independent_columns, rank_of, rms, stretches
+from .._core.progress import progress
 from .realization import LEAST_RIDGE, MANY_SENSORS, Realizer, Structure, ridged, state_map
 from .windows import Windows
 
@@ -21,6 +21,10 @@ _MAX_EXACT_COLUMNS = 1600
 #: Windows for each regressor, below which noisy data says too little.
 _ROWS_PER_REGRESSOR = 4
 _RIDGES = (1e-4, 1e-3, 1e-2, 1e-1)
+
+
+class TooFewSamplesError(ValueError):
+    """The record has too few complete windows to learn from."""
 
 
 @dataclass(frozen=True)
@@ -46,19 +50,29 @@ def fit(u: Array, y: Array, choice: Choice) -> Model:
     return realizer.model(mapping.shape[1])
 
 
+def choose_exact(
+    u: Array, y: Array, order: int | None, feedthrough: bool | None, mixing: Array | None = None
+) -> Choice | None:
+    """Return the settings that fit a record exactly, or None if it is noisy."""
+    mixing = _mixing(u, y) if mixing is None else mixing
+    exact = _exact_windows(u, y @ mixing)
+    if exact is None:
+        return None
+    direct = feedthrough is not False and not _is_exact(exact, direct=False)
+    structure = Structure(exact.lag, LEAST_RIDGE, direct)
+    found = rank_of(state_map(exact, structure)[1], 0.01 * RANK_TOL)
+    if order is not None and order < found:
+        return None
+    return Choice(mixing, structure, found, None, np.zeros(len(u), dtype=bool))
+
+
 def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> Choice:
     """Choose the settings for scaled inputs `u` (a 1 comes first) and sensors `y`."""
     mixing = _mixing(u, y)
+    if exact := choose_exact(u, y, order, feedthrough, mixing):
+        return exact
     z = y @ mixing
     held_out = np.zeros(len(u), dtype=bool)
-    exact = _exact_windows(u, z)
-    if exact is not None:
-        direct = feedthrough is not False and not _is_exact(exact, direct=False)
-        structure = Structure(exact.lag, LEAST_RIDGE, direct)
-        found = rank_of(state_map(exact, structure)[1], 0.01 * RANK_TOL)
-        if order is None or order >= found:
-            return Choice(mixing, structure, found, None, held_out)
-
     for run in stretches(~np.isnan(u).any(axis=1)):
         held_out[run.start + round(_FIT_SHARE * (run.stop - run.start)) : run.stop] = True
     if len(Windows(u[held_out], z[held_out], 0).ends) < 40 * len(stretches(held_out)):
@@ -92,14 +106,14 @@ def _mixing(u: Array, y: Array) -> Array:
     sensors = y.shape[1]
     ends = Windows(u, y, 1).ends[:8000]
     if len(ends) < 4 or (sensors <= MANY_SENSORS and len(ends) > 20 * sensors):
-        return np.eye(sensors)
+        return np.eye(sensors)[:, independent_columns(y)]
     now = y[ends] - y[ends].mean(axis=0)
     power, axes = np.linalg.eigh(now.T @ now / len(ends))
     rank = rank_of(power, NOISE_FLOOR**2)
     if rank < min(sensors, len(ends) - 2) / 2:
         return np.asarray(axes[:, -max(rank, 1) :] / np.sqrt(power[-1]))
     if sensors <= MANY_SENSORS:
-        return np.eye(sensors)
+        return np.eye(sensors)[:, independent_columns(y)]
     past = np.hstack([u[ends], u[ends - 1, 1:], y[ends - 1] @ axes[:, -(len(ends) // 8 + 1) :]])
     gram = past.T @ past
     fitted = np.linalg.solve(gram + 1e-14 * np.trace(gram) * np.eye(len(gram)), past.T @ now)
@@ -156,7 +170,7 @@ def _widest(u: Array, z: Array, order: int | None) -> Windows:
             return windows
     lag = max(least, 2)
     needed = int((max(_ROWS_PER_REGRESSOR * first.regressors(lag), 40) + lag) / _FIT_SHARE) + 2
-    raise ValueError(
+    raise TooFewSamplesError(
         f"clean has too few samples: no exact model fits its {len(u)}, and a noisy plant with "
         f"these channels needs at least {needed} without gaps; record for longer"
     )

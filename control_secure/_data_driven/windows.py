@@ -7,14 +7,14 @@ factor answers for every lag. Windows that hold a NaN are left out, which is
 also what keeps separate runs apart.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from .._numerics import Array, Indices, row_blocks, triangular_of
-from .._progress import progress
+from .._core.numerics import Array, Indices, row_blocks, triangular_of
+from .._core.progress import progress
 
 
 @dataclass(frozen=True)
@@ -80,3 +80,11 @@ class Windows:
         except np.linalg.LinAlgError:
             pass
         return triangular_of(self.blocks(), self.columns)
+
+
+def joined(runs: Sequence[Array]) -> Array:
+    """Return runs end to end, with a row of NaN between them."""
+    if len(runs) == 1:
+        return runs[0]
+    gap = np.full((1, runs[0].shape[1]), np.nan)
+    return np.vstack([part for run in runs for part in (gap, run)][1:])

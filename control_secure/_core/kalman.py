@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from ._numerics import NOISE_FLOOR, Array, Indices, null_space, observability_factor, propagate
+from .numerics import NOISE_FLOOR, Array, Indices, null_space, observability_factor, propagate
 
 #: An initial state may be this many times larger than the readings show.
 _START_SPREAD = 100.0

@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Generator, Iterable, Sized
 from typing import TypeVar
 
 _Item = TypeVar("_Item")
@@ -11,7 +11,7 @@ _Item = TypeVar("_Item")
 _PATIENCE = 2.0
 
 
-def progress(items: Iterable[_Item], task: str) -> Iterator[_Item]:
+def progress(items: Iterable[_Item], task: str) -> Generator[_Item, None, None]:
     """Yield `items`, counting them on standard error once that takes long."""
     stream = sys.stderr
     if stream is None or not stream.isatty():

@@ -4,6 +4,7 @@ Every tolerance is relative, and applies to channels scaled to unit size.
 """
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from math import isqrt
 from typing import Any
 
@@ -23,6 +24,24 @@ NOISE_FLOOR = 1e-6
 HUGE = 1e60
 #: Entries in the largest temporary array that a loop over blocks makes.
 BLOCK_CELLS = 2**20
+#: Samples that neighbouring blocks of a long record share.
+OVERLAP = 4096
+#: The largest record: sensors, inputs, and samples times channels.
+MAX_SENSORS, MAX_INPUTS, MAX_CELLS = 4000, 200, 2 * 10**8
+
+
+def check_size(name: str, samples: int, inputs: int, sensors: int) -> None:
+    """Refuse a record that would exhaust memory."""
+    for what, count, limit in (
+        ("sensors", sensors, MAX_SENSORS),
+        ("inputs", inputs, MAX_INPUTS),
+        ("values", samples * (inputs + sensors), MAX_CELLS),
+    ):
+        if count > limit:
+            raise ValueError(
+                f"{name} is too large: it has {count:,} {what}, and the limit is {limit:,}; "
+                "split it into parts"
+            )
 
 
 def rank_of(singular_values: Array, tol: float = RANK_TOL) -> int:
@@ -61,6 +80,17 @@ def row_blocks(rows: int, columns: int) -> Iterator[slice]:
     step = max(BLOCK_CELLS // max(columns, 1), 2 * columns)
     for start in range(0, rows, step):
         yield slice(start, min(start + step, rows))
+
+
+def overlapping_blocks(samples: int) -> list[tuple[slice, slice]]:
+    """Cut a long record into blocks; return each, and the part of it that is its own."""
+    count = -(-samples // (8 * OVERLAP))
+    edges = np.linspace(0, samples, count + 1).astype(int).tolist()
+    blocks = []
+    for start, stop in pairwise(edges):
+        first = max(start - OVERLAP // 2, 0)
+        blocks.append((slice(first, stop + OVERLAP // 2), slice(start - first, stop - first)))
+    return blocks
 
 
 def stretches(mask: Mask) -> list[slice]:
@@ -119,3 +149,20 @@ def observability_factor(transition: Array, output: Array, steps: int) -> Array:
                 return factor
             factor, power = triangular(factor, factor @ power), power @ power
     return total
+
+
+def independent_columns(data: Array) -> Indices:
+    """Return the columns of scaled `data` that the earlier ones do not give.
+
+    Missing entries count as zero.
+    """
+    gram = np.zeros((data.shape[1], data.shape[1]))
+    for part in row_blocks(*data.shape):
+        block = np.nan_to_num(data[part])
+        gram += block.T @ block / len(data)
+    chosen = []
+    for column in range(len(gram)):
+        if gram[column, column] > 100 * NOISE_FLOOR**2:
+            chosen.append(column)
+            gram = gram - np.outer(gram[column], gram[column]) / gram[column, column]
+    return np.array(chosen, dtype=np.intp)

@@ -7,8 +7,8 @@ side. A missing input cuts the record, and the state is fitted anew after it.
 
 import numpy as np
 
-from ._kalman import Filter, start_spread
-from ._numerics import Array, stretches, triangular
+from .kalman import Filter, Model, start_spread
+from .numerics import Array, Indices, overlapping_blocks, stretches, triangular
 
 
 def run_with_gaps(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array]:
@@ -38,12 +38,12 @@ def fill(kalman: Filter, u: Array, y: Array) -> Array:
         for start in range(group[0], group[-1] + 1, piece):
             stop = min(start + piece, group[-1] + 1)
             around = slice(max(start - reach, 0), stop + reach)
-            smooth = _smooth(kalman, u[around], filled[around])
-            filled[start:stop] = smooth[start - around.start : stop - around.start]
+            piece_filled = _fill_piece(kalman, u[around], filled[around])
+            filled[start:stop] = piece_filled[start - around.start : stop - around.start]
     return filled
 
 
-def _smooth(kalman: Filter, u: Array, y: Array) -> Array:
+def _fill_piece(kalman: Filter, u: Array, y: Array) -> Array:
     """Fill gaps by a time-varying filter and a backward pass.
 
     The state carries one extra column for each entry of the unknown initial
@@ -82,3 +82,33 @@ def _smooth(kalman: Filter, u: Array, y: Array) -> Array:
         estimate = model.C @ (state @ start + error @ later) + model.D @ u[k] + noise
         filled[k, ~present] = estimate[~present]
     return filled
+
+
+def smooth(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array, Array]:
+    """Return the states given the whole record, and the scores of both noises.
+
+    With M the joint covariance of process and sensor noise, their expected
+    values are ``[process score, sensor score] @ M``. All are NaN where an
+    input is missing.
+    """
+    order = kalman.model.order
+    states, process, sensor = (np.full((len(y), n), np.nan) for n in (order, order, y.shape[1]))
+    for part in stretches(~np.isnan(u).any(axis=1)):
+        predicted, innovations = kalman.run(u[part], fill(kalman, u[part], y[part]))
+        weighted = innovations @ kalman.weight
+        pull = weighted @ kalman.model.C
+        process[part] = later = kalman.adjoint(pull)
+        sensor[part] = weighted - later @ kalman.gain
+        states[part] = predicted + (pull + later @ kalman.transition) @ kalman.error
+    return states, process, sensor
+
+
+def estimate(model: Model, kalman: Filter, kept: Indices, u: Array, y: Array) -> Array:
+    """Return what each sensor of `model` should read, given only those in `kept`."""
+    readings = np.empty(y.shape)
+    for around, inner in overlapping_blocks(len(y)):
+        states, process, sensor = smooth(kalman, u[around], y[around][:, kept])
+        block = states @ model.C.T + u[around] @ model.D.T
+        block += process @ model.S + sensor @ model.R[kept]
+        readings[around][inner] = block[inner]
+    return readings

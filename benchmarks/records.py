@@ -1,0 +1,66 @@
+"""The third-party records and models, found through CONTROL_SECURE_DATA."""
+
+import os
+from pathlib import Path
+
+import control as ct
+import numpy as np
+import pandas as pd
+from scipy.io import loadmat
+
+WHERE_FROM = (
+    "set CONTROL_SECURE_DATA to a folder with the third-party records; "
+    "docs/data.rst says where each comes from"
+)
+MEASURED = ("mirror", "frame", "steam-generator", "evaporator")
+
+
+def folder():
+    """Return the data folder, or None if it is not set."""
+    path = os.environ.get("CONTROL_SECURE_DATA")
+    return Path(path) if path else None
+
+
+def response(u, y, dt=1.0):
+    """Return a response from arrays with time down the rows."""
+    inputs = u.T if u.shape[1] else None
+    return ct.TimeResponseData(dt * np.arange(len(y)), y.T, inputs=inputs, issiso=False)
+
+
+def mirror(part):
+    return [np.load(folder() / "mirror" / f"{side}_{part}.npy")[:, :, 0, 0] for side in "uy"]
+
+
+def measured(name):
+    """Return the clean inputs and readings of a record, then the live ones."""
+    if name == "mirror":
+        return *mirror("100mV_train"), *mirror("100mV_test")
+    if name == "frame":
+        table = loadmat(folder() / "frame" / "flexibleStructure.mat")["flexibleStructure"]
+        u, y = table[:, :2], table[:, 2:]
+    elif name == "evaporator":
+        table = np.loadtxt(folder() / "evaporator" / "evaporator.dat")
+        u, y = table[:, :3], table[:, 3:]
+    else:
+        table = loadmat(folder() / "steam-generator" / "steamgen.mat")["steamgen"]
+        u, y = table[:, 1:5], table[:, 5:]
+    split = int(0.6 * len(u))
+    return u[:split], y[:split], u[split:], y[split:]
+
+
+def batadal(number):
+    """Return the inputs and readings of one BATADAL file, and the sensors' names."""
+    path = folder() / "batadal" / f"BATADAL_dataset0{number}.csv"
+    table = pd.read_csv(path, skipinitialspace=True)
+    sensors = [name for name in table if name[:2] in ("L_", "F_", "P_")]
+    inputs = [name for name in table if name.startswith("S_")]
+    return table[inputs].to_numpy(float), table[sensors].to_numpy(float), sensors
+
+
+def slicot():
+    """Return the SLICOT benchmark models by name."""
+    models = {}
+    for path in sorted((folder() / "slicot").glob("*.npz")):
+        with np.load(path) as arrays:
+            models[path.stem] = ct.ss(*(arrays[key] for key in "ABCD"), float(arrays["dt"]))
+    return models

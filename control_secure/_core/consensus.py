@@ -1,0 +1,143 @@
+"""The parts of a judge that need only a model: guesses, proofs and estimates."""
+
+from functools import cached_property, lru_cache
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from .gaps import run_with_gaps
+from .kalman import Filter, Model, start_spread
+from .numerics import Array, Indices, rms, stretches
+from .search import Judge, Subset
+
+#: Readings this many deviations from an estimate are beyond any noise.
+_GROSS = 12.0
+#: Below this many sensors, dropping the worst one at a time is guess enough.
+_FEW = 6
+#: Guesses and proofs look at this many samples around the strongest evidence.
+_GLANCE = 2048
+
+
+def indices(sensors: Subset) -> Indices:
+    """Return a set of sensors as sorted positions."""
+    return np.array(sorted(sensors), dtype=np.intp)
+
+
+class ModelJudge(Judge):
+    """A judge of the scaled record (`u`, `y`) by the Kalman filters of `model`."""
+
+    def __init__(self, model: Model, u: Array, y: Array) -> None:
+        self.model, self.u, self.y = model, u, y
+        #: Where the evidence against the largest subset so far peaks.
+        self.peak = 0
+        size = model.order + y.shape[1] + 10
+        self.budget = int(np.clip(2e10 / (size**2 * (20 * size + 3 * len(y))), 60, 3000))
+        self.budget += 2 * y.shape[1]
+        self._filters = lru_cache(4)(lambda kept: Filter(model, indices(kept)))
+
+    def filter(self, kept: Subset) -> Filter:
+        """Return the filter of some sensors."""
+        return self._filters(kept)
+
+    def slack(self, kept: Subset) -> Array:
+        """Return, for each sensor, by what factor its errors may exceed the model's."""
+        return np.ones(self.y.shape[1])
+
+    def guess(self, sensors: Subset, trusted: Subset) -> Subset:
+        """Find the consensus by iteratively reweighted least squares.
+
+        The first rounds minimise the sum of the sensors' residual norms, which
+        is convex, so a colluding minority cannot trap them. The later rounds
+        minimise the sum of their logarithms, which converges much faster.
+        """
+        if len(sensors) < _FEW:
+            return frozenset()
+        chosen = indices(sensors)
+        model = self.model.subset(chosen)
+        u, y = self._glance()
+        y = y[:, chosen]
+        noise = np.sqrt(np.diag(self.filter(sensors).covariance)) * self.slack(sensors)[chosen]
+        doubted = ~np.isin(chosen, indices(trusted))
+        size = np.maximum(rms(y), 1.0)
+        extra = np.where(size > 10 * np.median(size), size**2, 0.0)
+        for turn in range(24):
+            kalman = Filter(model.noisier(np.where(doubted, extra, 0.0)))
+            residual = rms(np.where(np.isnan(y), np.nan, run_with_gaps(kalman, u, y)[1]))
+            strays = doubted & (residual > 2 * noise)
+            if strays.sum() <= len(chosen) / 2 and not np.any(strays & (residual < 4 * noise)):
+                break
+            previous = extra
+            extra = np.maximum(residual**2 - noise**2, 0.0)
+            if turn < 3:
+                extra = np.sqrt(extra * np.median(extra))
+            elif np.all(np.abs(extra - previous) <= 0.05 * (extra + noise**2)):
+                break
+        return frozenset(chosen[strays].tolist()) if not strays.all() else frozenset()
+
+    def convicts(self, kept: Subset, suspects: Subset, lost: int) -> Subset:
+        """Convict by redundancy: what is left of `kept` still pins the state down."""
+        share = self._least_share(kept, lost)
+        if not suspects or share < 1e-9:
+            return frozenset()
+        kalman, chosen = self.filter(kept), indices(suspects)
+        u, y = self._glance()
+        run = max(stretches(~np.isnan(u).any(axis=1)), key=lambda s: s.stop - s.start)
+        u, y, own = u[run], y[run], y[run][:, indices(kept)]
+        output = self.model.C[chosen]
+        states = run_with_gaps(kalman, u, own)[0]
+        residual = y[:, chosen] - states @ output.T - u @ self.model.D[chosen].T
+        basis, variance = kalman.start_uncertainty(min(len(y), kalman.memory), start_spread(own))
+        # The error of the fitted start, sampled at doubling times, as it only fades.
+        spread, power = basis * np.sqrt(variance), kalman.transition
+        start, done = np.zeros(residual.shape), 0
+        while done < len(y):
+            start[done : 2 * done + 1] = 2 * np.sum((output @ spread) ** 2, axis=1)
+            spread, power, done = power @ spread, power @ power, 2 * done + 1
+        state = np.sum(output @ kalman.error * output, axis=1) + start
+        share *= np.mean(~np.isnan(own), axis=0).min() ** 2 + 1e-9
+        deviation = np.sqrt(np.diag(self.model.R)[chosen] + state / share)
+        gross = np.abs(residual) > _GROSS * self.slack(kept)[chosen] * deviation
+        enough = gross.sum(axis=0) >= min(4, len(y))
+        return frozenset(chosen[enough].tolist())
+
+    def _glance(self) -> tuple[Array, Array]:
+        start = max(min(self.peak - _GLANCE // 2, len(self.y) - _GLANCE), 0)
+        return self.u[start : start + _GLANCE], self.y[start : start + _GLANCE]
+
+    def _least_share(self, kept: Subset, lost: int) -> float:
+        """Return the least share of the information on a mode after losing sensors."""
+        if lost >= len(kept):
+            return 0.0
+        least = 1.0
+        for view in self._views:
+            own = view[:, indices(kept)]
+            if own.shape[2] == 1:
+                parts = np.abs(own[:, :, 0]) ** 2
+            else:
+                # Each loss spoils at most one group, so count the weakest groups.
+                groups = len(kept) // own.shape[2]
+                grouped = own[:, : groups * own.shape[2]].reshape(len(own), groups, *own.shape[2:] * 2)
+                parts = np.linalg.svd(grouped, compute_uv=False)[:, :, -1] ** 2 if groups else own[:, :0, 0].real
+            left = np.sort(parts, axis=1)[:, : max(parts.shape[1] - lost, 0)].sum(axis=1)
+            total = np.sum(np.abs(view) ** 2, axis=(1, 2))
+            least = min(least, float(np.min(left / (total + 1e-300))))
+        return least
+
+    @cached_property
+    def _views(self) -> list[Array]:
+        """What each sensor sees of each eigenspace: arrays (space, sensor, direction)."""
+        if not self.model.order:
+            return []
+        values, vectors = np.linalg.eig(self.model.A)
+        output = self.model.C / np.sqrt(np.diag(self.model.R))[:, None]
+        _, cluster = connected_components(np.abs(values - values[:, None]) < 1e-5)
+        sizes = np.bincount(cluster)
+        return [
+            np.array(
+                [
+                    output @ np.linalg.qr(vectors[:, cluster == which])[0]
+                    for which in np.flatnonzero(sizes == size)
+                ]
+            )
+            for size in np.unique(sizes)
+        ]

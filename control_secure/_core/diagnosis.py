@@ -1,0 +1,255 @@
+"""When an attack began, what kind it is and how large, from one sensor's deviation.
+
+The deviation is the reading minus its estimate from honest sensors. It is
+whitened, each kind of attack is fitted with its own start and end, and the
+likeliest one is named if it accounts for the deviation.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from .numerics import NOISE_FLOOR, Array, stretches
+
+#: Own readings that come later than this are called a replay, not a delay.
+LONGEST_DELAY = 32
+#: The cost of one more fitted parameter, as twice a log likelihood.
+_PENALTY = 6.0
+#: A named kind may leave this share of the attack's power unexplained.
+_UNEXPLAINED = 0.03
+
+
+@dataclass(frozen=True)
+class Finding:
+    """An attack on the samples from `start` up to `stop`."""
+
+    kind: str
+    start: int
+    stop: int
+    size: float
+    delay: int | None = None
+
+    def scaled(self, unit: float) -> "Finding":
+        """Return the finding in units where one of the present units is `unit`."""
+        return self if self.kind == "gain" else replace(self, size=self.size * unit)
+
+
+def whitening_taps(deviation: Array, floor: float = NOISE_FLOOR) -> Array:
+    """Return the filter that turns a healthy deviation into unit white noise."""
+    values = deviation[~np.isnan(deviation)]
+    order = min(len(values) // 50, 8)
+    moments = np.array([values[h:] @ values[: len(values) - h] for h in range(order + 1)])
+    moments /= max(len(values), 1)
+    moments[0] = 1.0001 * moments[0] + floor**2
+    weights = scipy.linalg.solve_toeplitz(moments[:-1], moments[1:]) if order else moments[:0]
+    return np.asarray(np.append(1.0, -weights) / np.sqrt(moments[0] - weights @ moments[1:]))
+
+
+def evidence_over_time(deviation: Array, taps: Array) -> Array:
+    """Return the strongest recent shift or scatter at each sample, in noise deviations."""
+    white = _filtered(np.nan_to_num(deviation), taps)
+    evidence = np.abs(white)
+    for length in (n for n in (4, 16, 64, 256) if n <= len(white)):
+        box = np.ones(length)
+        scatter = np.sqrt(2 * _filtered(white**2, box)) - np.sqrt(2 * length)
+        shift = np.abs(_filtered(white, box)) / np.sqrt(length)
+        evidence = np.maximum(evidence, np.maximum(scatter, shift))
+    return np.asarray(evidence)
+
+
+def diagnose(reading: Array, estimate: Array, taps: Array, copied: Finding | None = None) -> Finding:
+    """Describe the attack on one sensor; `copied` is a freeze or replay already seen."""
+    known = np.flatnonzero(~np.isnan(reading - estimate))
+    if len(known) < 2:
+        return copied or Finding("other", 0, len(reading), 0.0)
+    samples = np.arange(len(reading))
+    estimate = np.interp(samples, known, estimate[known])
+    deviation = np.interp(samples, known, reading[known] - estimate[known])
+    fitter = _Fitter(deviation, taps)
+    found = _frozen(reading, known, fitter) or copied or fitter.best(estimate)
+    if found.kind in ("bias", "ramp", "gain"):
+        return found
+    return replace(found, size=float(np.sqrt(np.mean(deviation[found.start : found.stop] ** 2))))
+
+
+def _filtered(values: Array, taps: Array) -> Array:
+    return np.asarray(np.convolve(values, taps)[: len(values)], dtype=float)
+
+
+def _frozen(reading: Array, known: Array, fitter: "_Fitter") -> Finding | None:
+    """Return the longest constant stretch, if it holds most of the deviation."""
+    runs = stretches(np.diff(reading[known]) == 0)
+    run = max(runs, key=lambda run: run.stop - run.start, default=slice(0, 0))
+    if run.stop - run.start < 3:
+        return None
+    start, stop = int(known[run.start]), int(known[run.stop]) + 1
+    excess = np.maximum(fitter.white**2 - 9, 0.0)
+    if 0.8 * excess.sum() >= excess[start : stop + len(fitter.taps)].sum():
+        return None
+    # The first equal value may be the last honest one.
+    return Finding("freeze", start + int(abs(fitter.white[start]) < 3), stop, 0.0)
+
+
+def _best_stretch(gain: Array) -> tuple[int, int]:
+    """Return the stretch with the largest sum."""
+    total = np.append(0.0, np.cumsum(gain))
+    stop = int(np.argmax(total[1:] - np.minimum.accumulate(total[:-1]))) + 1
+    return int(np.argmin(total[:stop])), stop
+
+
+class _Fitter:
+    """Fits of each kind of attack to a deviation."""
+
+    def __init__(self, deviation: Array, taps: Array) -> None:
+        self.deviation, self.taps, self.samples = deviation, taps, len(deviation)
+        self.white = _filtered(deviation, taps)
+        self.score = _filtered(self.white[::-1], taps)[::-1]
+        self.echo = np.convolve(taps, taps[::-1])[len(taps) - 1 :]
+        self.echo[1:] *= 2
+        power = np.minimum(self.white**2, 1e4)
+        # Far above the noise, the first and last samples off zero say it all.
+        self.sharp = bool(np.abs(self.white).max() > 300)
+        loud = np.flatnonzero(np.abs(deviation) * taps[0] > 8)
+        self.sharp &= len(loud) > 0 and np.abs(taps[1:]).sum() < 0.3 * taps[0]
+        self.span = (int(loud[0]), int(loud[-1]) + 1) if self.sharp else self.noisy_stretch(power)
+
+    def noisy_stretch(self, power: Array) -> tuple[int, int]:
+        level = 3.0
+        for _ in range(3):
+            start, stop = _best_stretch(power * (1 - 1 / level) - np.log(level))
+            level = float(np.clip(power[start:stop].mean(), 1.3, 30.0))
+        return start, self.samples if self.samples - stop < 5 + 10 / level else stop
+
+    def best(self, estimate: Array) -> Finding:
+        """Return the likeliest kind."""
+        reading = estimate + self.deviation
+        fits = [self.bias(), self.ramp(), self.gain(estimate), *self.delays(reading, estimate)]
+        costs = [self.cost(found, shape) + _PENALTY * count for found, shape, count in fits]
+        found, shape, _ = fits[int(np.argmin(costs))]
+        part = slice(min(found.start, self.span[0]), max(found.stop, self.span[1]))
+        left = self.deviation - shape
+        white = _filtered(left, self.taps)[part]
+        before = float(np.mean(self.white[part] ** 2))
+        unnamed = Finding("other", *self.span, 0.0)
+        if min(costs) <= self.cost(unnamed, 0 * shape) + _PENALTY and (
+            np.mean(white**2) <= 2 + 0.1 * before * (not self.sharp) + 1e-6 * before
+            or np.sum(left[part] ** 2) <= _UNEXPLAINED * np.sum(shape**2) * (not self.sharp)
+        ):
+            return found
+        inside = slice(*self.span)
+        return replace(unnamed, kind=self.unnamed(reading[inside], estimate[inside]))
+
+    def unnamed(self, reading: Array, estimate: Array) -> str:
+        """Tell added noise, and a foreign recording, from anything else."""
+        if len(reading) < 12:
+            return "other"
+        deviation, chance = reading - estimate, 3.5 / np.sqrt(len(reading))
+        moving = estimate - estimate.mean()
+        size = np.linalg.norm(deviation)
+        follows = deviation @ moving / (size * np.linalg.norm(moving) + 1e-300)
+        if follows < -0.4 and 0.3 < reading.std() / (estimate.std() + 1e-300) < 3:
+            return "replay"
+        healthy = max(1 - len(reading) / np.sum(self.white[slice(*self.span)] ** 2), 0.0)
+        memory = abs(deviation[1:] @ deviation[:-1]) / size**2
+        steps = np.sum(np.diff(deviation) ** 2) / size**2
+        quiet = np.sum(self.taps) ** 2 / np.sum(self.taps**2) < 0.3 and healthy < 0.99
+        return "noise" if memory < chance + 1 - healthy or (quiet and steps > 0.5) else "other"
+
+    def cost(self, found: Finding, shape: Array) -> float:
+        """Return minus twice the log likelihood, with free variance during the attack."""
+        power = _filtered(self.deviation - shape, self.taps) ** 2
+        inside = power[found.start : found.stop]
+        level = max(float(inside.mean()), 1.0)
+        outside = power[: found.start].sum() + np.minimum(power[found.stop :], 1e3).sum()
+        return float(outside + inside.sum() / level + len(inside) * np.log(level))
+
+    def cut(self, shape: Array, start: int, stop: int) -> Array:
+        cut = np.zeros(self.samples)
+        cut[start:stop] = shape[start:stop]
+        return cut
+
+    def locate(self, shape: Array, start: int, stop: int, free: bool = True) -> tuple[int, int]:
+        """Return the stretch on which `shape`, scaled if `free`, explains most."""
+        if self.sharp:
+            return self.span
+
+        def gains(part: Array, score: Array) -> Array:
+            match = np.cumsum(part * score)
+            norm = np.cumsum(part * _filtered(part, self.echo))
+            return np.asarray(match**2 / (norm + 1e-300) if free else 2 * match - norm)
+
+        for _ in range(2):
+            start = stop - 1 - int(np.argmax(gains(shape[:stop][::-1], self.score[:stop][::-1])))
+            gain = gains(shape[start:], self.score[start:])
+            ended = np.argmax(gain) + start + 1
+            lasting = float(np.sum(_filtered(shape[start:], self.taps) ** 2))
+            match = shape[start:] @ self.score[start:]
+            lasting = match**2 / (lasting + 1e-300) if free else 2 * match - lasting
+            stop = int(ended) if gain.max() > 1.02 * lasting + 2 * _PENALTY else self.samples
+        return start, stop
+
+    def regress(self, shapes: list[Array], start: int, stop: int) -> tuple[Array, Array]:
+        """Return the weights of `shapes` on a stretch, and their sum."""
+        cuts = np.array([self.cut(shape, start, stop) for shape in shapes])
+        white = np.array([_filtered(cut, self.taps) for cut in cuts])
+        weights = np.linalg.lstsq(white.T, self.white)[0]
+        return weights, weights @ cuts
+
+    def bias(self) -> tuple[Finding, Array, int]:
+        ones = np.ones(self.samples)
+        fits = []
+        for start, stop in {self.locate(ones, 0, stop) for stop in (self.span[1], self.samples)}:
+            weights, shape = self.regress([ones], start, stop)
+            fits.append((Finding("bias", start, stop, float(weights[0])), shape, 1))
+        return min(fits, key=lambda fit: self.cost(*fit[:2]))
+
+    def ramp(self) -> tuple[Finding, Array, int]:
+        time = np.arange(self.samples, dtype=float)
+        fits = []
+        for stop in {self.span[1], self.samples}:
+            match = np.cumsum(np.cumsum(self.score[:stop][::-1]))
+            norm = np.cumsum(_filtered(time[:stop] + 1, self.taps) ** 2)
+            if stop < self.samples:
+                norm += (time[:stop] + 1) ** 2 * np.sum(np.cumsum(self.taps[::-1])[:-1] ** 2)
+            start = stop - 1 - int(np.argmax(match**2 / norm))
+            shapes = [time - start + 1]
+            if self.sharp:
+                start, shapes = self.span[0], [*shapes, np.ones(self.samples)]
+            shape = self.regress(shapes, start, stop)[1]
+            fits.append((Finding("ramp", start, stop, float(shape[stop - 1])), shape, len(shapes)))
+        found, shape, count = min(fits, key=lambda fit: self.cost(*fit[:2]))
+        return found, shape, count + 1
+
+    def gain(self, estimate: Array) -> tuple[Finding, Array, int]:
+        shapes = [estimate, np.ones(self.samples)]
+        start, stop = self.span if self.span[1] - self.span[0] > 8 else (0, self.samples)
+        for _ in range(2):
+            weights = self.regress(shapes, start, stop)[0]
+            start, stop = self.locate(weights[0] * estimate + weights[1], start, stop)
+        weights, shape = self.regress(shapes, start, stop)
+        return Finding("gain", start, stop, 1 + float(weights[0])), shape, 2
+
+    def delays(self, reading: Array, estimate: Array) -> list[tuple[Finding, Array, int]]:
+        start, stop = self.span
+        if stop - start < 3:
+            return []
+        # Squared distance of the suspect stretch from each earlier stretch, by FFT.
+        late, size = self.cut(reading, start, stop), 2 * self.samples
+        inside = self.cut(np.ones(self.samples), start, stop)
+        spectra = np.fft.rfft([late, inside, estimate, estimate**2], size)
+        cross = np.fft.irfft(spectra[1] * spectra[3].conj() - 2 * spectra[0] * spectra[2].conj())
+        lags = np.arange(1, max(stop - max((stop - start) // 3, 2), 2))
+        distance = (cross[lags] + np.cumsum(late[::-1] ** 2)[::-1][lags]) / (
+            stop - np.maximum(start, lags)
+        )
+        # A periodic signal matches at several lags: the shortest is meant.
+        near = distance <= distance.min() + 1e-9 * np.mean(late**2)
+        lag = int(lags[np.argmax(near)])
+        # What the sensor showed before the record began is unknown.
+        shape = np.append(self.deviation[:lag], estimate[:-lag] - estimate[lag:])
+        start, stop = self.locate(shape, start, stop, free=False)
+        if stop - max(start, lag) < max(3, (stop - start) // 3):
+            return []
+        kind = "delay" if lag <= LONGEST_DELAY else "replay"
+        return [(Finding(kind, start, stop, 0.0, lag), self.cut(shape, start, stop), 2)]

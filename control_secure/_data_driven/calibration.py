@@ -1,0 +1,157 @@
+"""Limits for the statistics of each sensor subset, from theory and clean data.
+
+A limit starts from the normal quantile that keeps the false-alarm rate over
+all tests, windows and sensors. It is raised where the same statistic on the
+clean record is significantly wider or longer-tailed than theory says, and by
+what a tolerated deviation could add. It is never lowered.
+"""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import log_ndtr, ndtri
+
+from .._core.consensus import indices
+from .._core.kalman import Filter, Model
+from .._core.numerics import Array, rms
+from .._core.search import Subset
+from .statistics import CLIP, Scores, Signatures, Test
+
+#: Numbers that the filters of recently used subsets may hold.
+_CACHE_CELLS = 2**24
+#: The largest clean innovations that a power-law tail is fitted to.
+_TAIL = 20
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A model and what healthy data looks like beside it, in scaled units.
+
+    `u` and `y` are an excerpt of the `samples` clean samples. Errors on new
+    data are `optimism` times those on it. Each sensor's offset may wander by
+    `drift`, and any deviation within `tolerance` is no attack.
+    """
+
+    model: Model
+    u: Array
+    y: Array
+    samples: int
+    optimism: Array
+    drift: Array
+    tolerance: Array
+
+    def subset(self, kept: Subset) -> "Limits":
+        """Return the limits of some of the sensors."""
+        recent = self._recent
+        if kept not in recent:
+            size = self.model.order + len(kept)
+            while len(recent) > 2 + _CACHE_CELLS // (60 * size * self.model.order + 5 * size**2):
+                recent.popitem(last=False)
+            recent[kept] = Limits(self, kept)
+        recent.move_to_end(kept)
+        return recent[kept]
+
+    def clean_scores(self, limits: "Limits") -> Scores:
+        """Return the scores of the clean excerpt; only the latest are kept, being large."""
+        if limits not in self._scores:
+            self._scores.clear()
+            self._scores[limits] = limits.scores(self.u, self.y)
+        return self._scores[limits]
+
+    @cached_property
+    def _recent(self) -> "OrderedDict[Subset, Limits]":
+        return OrderedDict()
+
+    @cached_property
+    def _scores(self) -> "dict[Limits, Scores]":
+        return {}
+
+
+class Limits:
+    """The filter of one subset, and the limit of each of its statistics."""
+
+    def __init__(self, baseline: Baseline, kept: Subset) -> None:
+        self.baseline, self.chosen = baseline, indices(kept)
+        self.kalman = Filter(baseline.model, self.chosen)
+        self.signatures = Signatures(self.kalman)
+        self._clean: dict[Test, tuple[Array, Array, Array]] = {}
+        self._allowances: dict[Test, Array] = {}
+
+    def scores(self, u: Array, y: Array) -> Scores:
+        """Filter a record of all sensors."""
+        clip = CLIP + self.allowance(Test("spike", 1))
+        return Scores(self.signatures, u, y[:, self.chosen], clip)
+
+    def least(self, test: Test, chance: float, leverage: float) -> Array:
+        """Return the limit that theory gives, for a `chance` of one window exceeding it.
+
+        The model's own error adds variance in proportion to the window's
+        length, and to how hard the inputs drive the plant (`leverage`).
+        """
+        optimism = self.baseline.optimism[self.chosen]
+        share = test.length / self.baseline.samples
+        if test.shape == "scatter":
+            level = (1 + (optimism**2 - 1) * max(leverage, 1.0)) ** (1 / 3)
+            width = -ndtri(chance) * np.sqrt(1 + share)
+            return np.asarray(level * width + (level - 1) * np.sqrt(4.5 * test.length))
+        width = -ndtri(chance / 2) * np.sqrt(1 + share * (1 + leverage))
+        return np.asarray(width * optimism + self.allowance(test))
+
+    def limit(self, test: Test, chance: float, leverage: float) -> Array:
+        """Return the limit that theory and the clean record give together."""
+        least = self.least(test, chance, leverage)
+        allowance = self.allowance(test)
+        count = self._count(test)
+        spread, peak, tail = self._clean_summary(test)
+        # The spread is itself an estimate: ignore chance excess, and pad real excess.
+        error = np.sqrt(0.5 * test.length / len(self.baseline.y))
+        real = np.clip((spread - 1) / error / 2 - 0.75, 0.0, 1.0)
+        factor = 1 + real * (spread * (1 + 2 * min(error, 0.25)) - 1)
+        limit = (least - allowance) * factor
+        # A peak that a normal law would not give is extrapolated as an exponential one.
+        surprise = -log_ndtr(-peak / np.maximum(spread, 1.0)) - np.log(2 * count)
+        longer = np.clip(surprise / 3 - 1, 0.0, 1.0)
+        reach = np.clip(np.log(chance) / -np.log(2 * count + 20), 1.2, 2.0)
+        extreme = peak * reach
+        if test.shape == "spike":
+            extreme = np.maximum(1.2 * peak, tail[0] * (_TAIL / count / chance) ** tail[1])
+        return np.asarray(limit + longer * np.maximum(extreme - limit, 0.0) + allowance)
+
+    def allowance(self, test: Test) -> Array:
+        """Return the most that tolerated deviations add to a statistic."""
+        tolerance, drift = self.baseline.tolerance[self.chosen], self.baseline.drift[self.chosen]
+        if test.shape == "scatter" or not (tolerance.any() or drift.any()):
+            return np.zeros(len(self.chosen))
+        if test not in self._allowances:
+            n, kalman = test.length, self.kalman
+            signature = self.signatures[n]
+            settled = np.eye(len(drift)) - kalman.model.C @ signature.step_state
+            coupling = n * np.abs(settled.T @ kalman.weight @ settled)
+            wander = np.sqrt(coupling**2 @ drift**2)
+            np.fill_diagonal(coupling, signature.step)
+            self._allowances[test] = (coupling @ tolerance + wander) / np.sqrt(signature.step)
+        return self._allowances[test]
+
+    def _count(self, test: Test) -> float:
+        return test.chances(len(self.baseline.y))
+
+    def _clean_summary(self, test: Test) -> tuple[Array, Array, Array]:
+        """Return a statistic's spread and peak on clean data, and its tail's start and index."""
+        if test not in self._clean:
+            length = test.length
+            while length > max(len(self.baseline.y) // 3, 2):
+                length //= 2
+            values = self.baseline.clean_scores(self)(Test(test.shape, length))
+            spread = rms(values) * (np.sqrt(2) if test.shape == "scatter" else 1.0) + 1e-100
+            peak, tail = values.max(axis=0), np.zeros((2, values.shape[1]))
+            if length < test.length:
+                # Whatever exceeds white noise is taken to last, and so to add up.
+                growth = np.sqrt(1 + np.maximum(1 - spread**-2, 0.0) * (test.length / length - 1))
+                spread, peak = spread * growth, peak * growth
+            if test.shape == "spike":
+                top = np.sort(values, axis=0)[-_TAIL - 1 :] + 1e-300
+                tail = np.array([top[0], np.minimum(np.log(top / top[0]).mean(axis=0), 0.4)])
+            self._clean[test] = spread, peak, tail
+        return self._clean[test]

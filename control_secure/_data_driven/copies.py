@@ -1,0 +1,97 @@
+"""Readings that repeat exactly, which a noisy sensor's do not.
+
+A sensor that is quantised, saturated or switched off does repeat itself. The
+clean record, rounded like the live one, shows how much of that is normal.
+"""
+
+import numpy as np
+
+from .._core.diagnosis import LONGEST_DELAY, Finding
+from .._core.numerics import Array, Indices, Mask, stretches
+
+#: Samples in a row that have to match for a replay.
+_PHRASE = 8
+
+
+def find_copies(y: Array, clean: Array, noisy: Mask, chance: float) -> dict[int, Finding]:
+    """Return the freezes and replays among the `noisy` sensors of `y`.
+
+    `chance` is the false-alarm rate allowed for one sensor at one sample.
+    """
+    found = {}
+    if noisy.any() and len(y) > _PHRASE:
+        moving = np.flatnonzero(np.fmax.reduce(clean) > np.fmin.reduce(clean))
+        for sensor in np.flatnonzero(noisy).tolist():
+            others = moving[moving != sensor]
+            finding = _freeze(y, clean[:, sensor], sensor, others, chance)
+            if finding := finding or _replay(y, clean, sensor, others):
+                found[sensor] = finding
+    return found
+
+
+def _longest(mask: Mask) -> slice:
+    return max(stretches(mask), key=lambda run: run.stop - run.start, default=slice(0, 0))
+
+
+def _freeze(y: Array, clean: Array, sensor: int, others: Indices, chance: float) -> Finding | None:
+    same = y[1:, sensor] == y[:-1, sensor]
+    if same.sum() < 3:
+        return None
+    run, usual = _longest(same), clean[1:] == clean[:-1]
+    longest = _longest(usual)
+    repeats = (np.sum(usual[1:] & usual[:-1]) + 1) / (np.sum(usual) + 2) if usual.any() else 0.02
+    if run.stop - run.start < max(3 * (longest.stop - longest.start), np.log(chance) / np.log(repeats)):
+        return None
+    held = y[run.start : run.stop + 1, others]
+    # Where most sensors stand still, it is the plant or the logger that does.
+    if 2 * np.sum(np.all(held == held[0], axis=0)) > len(others):
+        return None
+    return Finding("freeze", run.start + int(run.start > 0), run.stop + 1, 0.0)
+
+
+def _phrases(values: Array, length: int) -> tuple[Array, Indices]:
+    """Return a hash of each stretch of `length` varied values, and where each starts."""
+    bits = np.ascontiguousarray(values + 0.0).view(np.uint64)
+    bits = bits ^ (bits >> np.uint64(29))
+    count = max(len(values) - length + 1, 0)
+    hashes = np.zeros(count, dtype=np.uint64)
+    for offset in range(length):
+        hashes = hashes * np.uint64(0x9E3779B97F4A7C15) + bits[offset : offset + count]
+    changes = np.append(0, np.cumsum(np.abs(np.diff(values)) > 0))
+    starts = np.flatnonzero(4 * (changes[length - 1 :] - changes[:count]) >= 3 * (length - 1))
+    return hashes[starts], starts
+
+
+def _replay(y: Array, clean: Array, sensor: int, others: Indices) -> Finding | None:
+    both = np.concatenate([clean[:, sensor], [np.nan] * _PHRASE, y[:, sensor]])
+    first = len(both) - len(y)
+    for length in (_PHRASE, 2 * _PHRASE, 4 * _PHRASE):
+        hashes, starts = _phrases(both, length)
+        ordered = np.sort(hashes)
+        if not np.any(ordered[1:] == ordered[:-1]):
+            return None
+        # Matches of half the length in clean data mean that this length can match by chance.
+        halves = _phrases(clean[:, sensor], length // 2)[0]
+        if len(halves) - len(np.unique(halves)) <= 2 and len(halves) > len(clean) // 4:
+            break
+    else:
+        return None
+    order = np.argsort(hashes, kind="stable")
+    pairs = np.flatnonzero(hashes[order][1:] == hashes[order][:-1])
+    later, earlier = starts[order[pairs + 1]], starts[order[pairs]]
+    lags = (later - earlier)[later >= first]
+    if not len(lags):
+        return None
+    lag = int(np.argmax(np.bincount(lags)))
+    matches = np.append(np.zeros(lag, dtype=bool), both[lag:] == both[:-lag])[first:]
+    run = _longest(matches)
+    source = run.start + first - lag
+    then = clean[source:] if source < first else y[source - first :]
+    size = min(length, len(then))
+    # Where most sensors repeat, the record itself is a copy or the plant is periodic.
+    alike = np.all(then[:size, others] == y[run.start : run.start + size, others], axis=0)
+    if run.stop - run.start < length or 2 * alike.sum() > len(others) or not len(others):
+        return None
+    if source < first:
+        return Finding("replay", run.start, run.stop, 0.0)
+    return Finding("replay" if lag > LONGEST_DELAY else "delay", run.start, run.stop, 0.0, lag)

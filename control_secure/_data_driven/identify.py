@@ -1,0 +1,235 @@
+"""Any kind of attack, judged against a learned behavior."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._core.consensus import indices
+from .._core.diagnosis import Finding, diagnose, evidence_over_time, whitening_taps
+from .._core.gaps import estimate
+from .._core.numerics import NOISE_FLOOR, Array, Mask, check_size
+from .._core.search import Outcome, Subset, search
+from .._records.arguments import (
+    PerSensor,
+    Sensors,
+    attack_count,
+    per_sensor,
+    probability,
+    sensor_indices,
+)
+from .._records.record import Record, Response, align, unpack
+from .._verdict import Trace, Verdict, make_verdict, names, outcome_reason
+from .behavior import Behavior, Learned, behavior_of
+from .calibration import Baseline
+from .copies import find_copies
+from .doubts import driven_beyond, plant_changed
+from .judge import DataJudge, sensitivity
+from .rounding import rounding_steps
+
+
+def identify_attacks(
+    reference: Any,
+    response: Response,
+    *,
+    max_attacked: int | None = None,
+    trusted: Sensors = (),
+    false_alarm: float = 0.01,
+    tolerance: PerSensor | None = None,
+) -> Verdict:
+    """Name the attacked sensors in a response.
+
+    The attack may be of any kind and may be present from the first sample.
+    The inputs are taken to be honest.
+
+    Parameters
+    ----------
+    reference : Behavior, TimeResponseData or list of them
+        The healthy behavior, or clean records to learn it from.
+    response : TimeResponseData
+        The record to judge. NaN marks a missing sample.
+    max_attacked : int, optional
+        Count every explanation of at most this many sensors. By default only
+        the smallest explanations count.
+    trusted : str, int or list, optional
+        Sensors known to be honest.
+    false_alarm : float, optional
+        The chance that this call finds fault with an attack-free record.
+    tolerance : float or mapping, optional
+        The deviation, in sensor units, that does not count as an attack. A
+        sensor without one gets `Behavior.tolerance`.
+
+    Returns
+    -------
+    Verdict
+
+    Examples
+    --------
+    >>> plant = ct.c2d(cs.plants.mass_spring_damper(), 1.3)
+    >>> clean = ct.forced_response(plant, U=cs.exciting_input(20, seed=0))
+    >>> live = ct.forced_response(plant, U=cs.exciting_input(20, seed=1))
+    >>> live = cs.attacks.bias(live, sensor=2, size=0.05, start=26.0)
+    >>> print(cs.identify_attacks(clean, live))
+    attacked: v3; 2 of 3 attack-free
+    sensor  status       since  kind  size
+    l2      attack-free
+    l3      attack-free
+    v3      attacked     26     bias  0.05
+    """
+    record = unpack(response, "response")
+    check_size("response", len(record.t), len(record.inputs), len(record.sensors))
+    false_alarm = probability(false_alarm, "false_alarm")
+    if max_attacked is not None:
+        max_attacked = attack_count(max_attacked, len(record.sensors))
+    behavior = behavior_of(reference)
+    record = align(record, "response", behavior._learned.channels, "the clean record")
+    honest = frozenset(sensor_indices(trusted, record.sensors, "trusted"))
+    needed = behavior.order // len(record.sensors) + 2
+    if (usable := int(np.sum(~np.isnan(record.u).any(axis=1)))) < needed:
+        raise ValueError(
+            f"response has too few samples: any {usable} with known inputs fit a plant of order "
+            f"{behavior.order}, so at least {needed} are needed"
+        )
+    inquiry = Inquiry(behavior._learned, record, false_alarm, tolerance)
+    return inquiry.verdict(max_attacked, honest, _caveat(behavior, max_attacked, honest))
+
+
+def _caveat(behavior: Behavior, max_attacked: int | None, trusted: Subset) -> str:
+    if not max_attacked or 2 * max_attacked <= behavior.redundancy or trusted:
+        return ""
+    spare = max(behavior.redundancy, 0)
+    return (
+        f"max_attacked={max_attacked} exceeds what these sensors can support: with redundancy "
+        f"{spare}, up to {spare} liars are sure to be detected and up to {spare // 2} to be named."
+    )
+
+
+class Inquiry:
+    """One record, aligned with a learned behavior, on its way to a verdict."""
+
+    def __init__(
+        self, learned: Learned, record: Record, false_alarm: float, tolerance: PerSensor | None
+    ) -> None:
+        self.learned, self.record = learned, record
+        scaling = learned.scaling
+        self.u, self.y = scaling.inputs(record.u), scaling.readings(record.y)
+        self.steps = rounding_steps(record.y)
+        self.baseline = self._adjusted(tolerance)
+        leverage, self.drive = learned.envelope.drive(scaling.all_inputs(record.u))
+        self.judge = DataJudge(self.baseline, self.u, self.y, false_alarm, leverage)
+
+    def verdict(self, max_attacked: int | None, trusted: Subset, caveat: str = "") -> Verdict:
+        """Search, diagnose, and withdraw any blame that has a likelier cause."""
+        record, everyone = self.record, frozenset(range(self.y.shape[1]))
+        absent = _where(np.isnan(self.y).mean(axis=0) > 0.5)
+        woken = self._woken() - absent
+        sensors = everyone - absent - woken
+        reasons = [
+            f"Most samples of {names(record, absent)} are missing." if absent else "",
+            f"{names(record, woken)} never moved in the clean record, but did here." if woken else "",
+        ]
+        copies = {j: f for j, f in self._copies().items() if j in sensors - trusted}
+        outcome = Outcome(frozenset(), frozenset(), frozenset())
+        if sensors:
+            outcome = search(self.judge, sensors, max_attacked, trusted, frozenset(copies))
+        attacked, undecided = outcome.attacked, outcome.undecided
+        kept = sensors - (outcome.best or frozenset())
+        traces, findings = self._describe(kept, attacked | undecided, attacked, copies)
+        reasons.append(outcome_reason(outcome, record, max_attacked))
+        if attacked.difference(copies) or undecided:
+            contested = sensors.difference(copies)
+            if not self.learned.exact and (doubt := driven_beyond(self, contested, kept, outcome)):
+                doubted, reasons[-1] = doubt
+                undecided |= doubted
+            elif reason := plant_changed(self, findings, traces, sensors):
+                undecided, reasons[-1] = contested, reason
+        spread = self.learned.scaling.y_spread
+        return make_verdict(
+            record,
+            {j: found for j, found in findings.items() if j not in undecided},
+            undecided | absent | woken,
+            [*reasons, caveat],
+            traces,
+            sensitivity(self.baseline, len(self.y), self.judge.false_alarm) * spread,
+        )
+
+    def _adjusted(self, tolerance: PerSensor | None) -> Baseline:
+        """Return the baseline with the user's tolerance and any coarser rounding."""
+        learned, baseline, scaling = self.learned, self.learned.baseline, self.learned.scaling
+        given = np.full(self.y.shape[1], np.nan)
+        if tolerance is not None:
+            given = per_sensor(tolerance, self.record.sensors, "tolerance") / scaling.y_spread
+        noise = np.sqrt(np.diag(baseline.model.R))
+        steps = np.where(self.steps > 1.5 * learned.sensor_steps, self.steps / scaling.y_spread, 0.0)
+        input_steps = rounding_steps(self.record.u) if steps.any() else learned.input_steps
+        input_steps = np.where(input_steps > 1.5 * learned.input_steps, input_steps, 0.0)
+        # Few distinct inputs on a wide grid are a test signal's levels, not rounding.
+        input_steps = (input_steps / scaling.u_spread)[scaling.used]
+        input_steps = np.append(0.0, np.where(input_steps < 0.5, input_steps, 0.0))
+        steps[steps < 0.3 * noise] = 0.0
+        if np.isnan(given).all() and not steps.any() and not input_steps.any():
+            return baseline
+        # Noise larger than a step makes the rounding error white; otherwise it can last.
+        allowed = np.nan_to_num(given) + np.where(steps > 2 * noise, steps / 2, 0.0)
+        variance = np.maximum(allowed**2, steps**2 / 12)
+        return replace(
+            baseline,
+            model=baseline.model.noisier(variance, input_steps**2 / 6),
+            y=scaling.readings(self._clean_readings()),
+            drift=np.where(np.isnan(given), baseline.drift, 0.0),
+            tolerance=allowed,
+        )
+
+    def _clean_readings(self) -> Array:
+        """Return the clean excerpt in sensor units, rounded as the live record is."""
+        scaling = self.learned.scaling
+        clean = self.learned.baseline.y * scaling.y_spread + scaling.y_level
+        coarser = self.steps > 1.5 * self.learned.sensor_steps
+        clean[:, coarser] = np.round(clean[:, coarser] / self.steps[coarser]) * self.steps[coarser]
+        return np.asarray(clean)
+
+    def _woken(self) -> Subset:
+        """Return the sensors that move now but did not before, unless there is no noise."""
+        if self.learned.exact:
+            return frozenset()
+        constant = np.nanmax(np.abs(self.learned.baseline.y), axis=0) < 1e-9
+        room = 10 * NOISE_FLOOR + self.baseline.tolerance
+        return _where(constant & (np.nanmax(np.abs(self.y), axis=0, initial=0.0) > room))
+
+    def _copies(self) -> dict[int, Finding]:
+        baseline = self.learned.baseline
+        if self.learned.exact:
+            return {}
+        noise = np.sqrt(np.diag(baseline.model.R))
+        noisy = noise > np.maximum(self.steps / self.learned.scaling.y_spread / 2, 100 * NOISE_FLOOR)
+        noisy &= self.baseline.tolerance == 0
+        chance = self.judge.false_alarm / 10 / self.y.size
+        return find_copies(self.y, self.baseline.y, noisy, chance)
+
+    def _describe(
+        self, kept: Subset, suspects: Subset, attacked: Subset, copies: dict[int, Finding]
+    ) -> tuple[dict[int, Trace], dict[int, Finding]]:
+        """Estimate the suspects from the sensors in `kept`, and diagnose the attacked."""
+        traces: dict[int, Trace] = {}
+        findings: dict[int, Finding] = {}
+        if not suspects - kept:
+            return traces, findings
+        baseline, scaling = self.baseline, self.learned.scaling
+        kalman, chosen = self.judge.filter(kept), indices(kept)
+        estimates = estimate(baseline.model, kalman, chosen, self.u, self.y)
+        clean_u, clean_y = baseline.u[:2048], baseline.y[:2048]
+        healthy = clean_y - estimate(baseline.model, kalman, chosen, clean_u, clean_y)
+        slack = self.judge.slack(kept)
+        for j in suspects - kept:
+            floor = np.hypot(NOISE_FLOOR, baseline.tolerance[j] / 2)
+            taps = whitening_taps(healthy[:, j], floor) / slack[j]
+            evidence = evidence_over_time(self.y[:, j] - estimates[:, j], taps)
+            traces[j] = Trace(estimates[:, j] * scaling.y_spread[j] + scaling.y_level[j], evidence)
+            if j in attacked:
+                found = diagnose(self.y[:, j], estimates[:, j], taps, copies.get(j))
+                findings[j] = found.scaled(float(scaling.y_spread[j]))
+        return traces, findings
+
+
+def _where(mask: Mask) -> Subset:
+    return frozenset(np.flatnonzero(mask).tolist())

@@ -1,0 +1,141 @@
+"""Whether a live record fits a learned behavior, for any subset of the sensors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.consensus import ModelJudge, indices
+from .._core.kalman import Filter
+from .._core.numerics import NOISE_FLOOR, Array, overlapping_blocks
+from .._core.progress import progress
+from .._core.search import Subset
+from .calibration import Baseline
+from .statistics import Test, tests_for
+
+#: A noise-free model keeps its floor up to readings this many times the clean ones.
+_HEADROOM = 30.0
+#: The standard normal quantile of a bias that is named 95% of the time.
+_POWER = 1.645
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The strongest evidence against a subset: `ratio` is its size over its limit."""
+
+    ratio: float
+    test: Test
+    sensor: int
+    end: int
+    suspicion: Array
+
+
+class DataJudge(ModelJudge):
+    """A judge that keeps a `false_alarm` rate on records like the baseline's."""
+
+    def __init__(
+        self, baseline: Baseline, u: Array, y: Array, false_alarm: float, leverage: float
+    ) -> None:
+        super().__init__(baseline.model, u, y)
+        self.baseline, self.false_alarm, self.leverage = baseline, false_alarm, leverage
+        self.tests = tests_for(len(y))
+        self._largest = np.nanmax(np.abs(y), axis=0, initial=np.nanmax(np.abs(u), initial=1.0))
+        self._evidence: dict[Subset, Evidence] = {}
+
+    def filter(self, kept: Subset) -> Filter:
+        return self.baseline.subset(kept).kalman
+
+    def slack(self, kept: Subset) -> Array:
+        return self.baseline.optimism * self._headroom(kept)
+
+    def misfit(self, kept: Subset) -> float:
+        return self.evidence(kept).ratio
+
+    def ranking(self, kept: Subset) -> list[int]:
+        order = np.argsort(-self.evidence(kept).suspicion, kind="stable")
+        return [int(sensor) for sensor in indices(kept)[order]]
+
+    def evidence(self, kept: Subset) -> Evidence:
+        """Return the strongest evidence against `kept`."""
+        if kept not in self._evidence:
+            self._evidence[kept] = found = self._strongest(kept)
+            if len(self._evidence) == 1:
+                self.peak = found.end - found.test.length // 2
+        return self._evidence[kept]
+
+    def narrow(self, sensors: Subset, explanations: list[Subset]) -> list[Subset]:
+        """Drop explanations that leave the strongest evidence standing.
+
+        That is one test, chosen beforehand, so its limit is far below the one
+        that has to allow for every shape, time and sensor.
+        """
+        found = self.evidence(sensors)
+        start = max(found.end - 4 * found.test.length - 256, 0)
+        u, y = self.u[start : found.end], self.y[start : found.end]
+
+        def standing(kept: Subset) -> bool:
+            if found.sensor not in kept:
+                return False
+            limits = self.baseline.subset(kept)
+            limit = limits.limit(found.test, self.false_alarm / 4, self.leverage)
+            ratio = limits.scores(u, y)(found.test)[-1] / limit / self._headroom(kept)[limits.chosen]
+            return bool(ratio[limits.chosen == found.sensor][0] > 1)
+
+        return [e for e in explanations if not standing(sensors - e)] or explanations
+
+    def _headroom(self, kept: Subset) -> Array:
+        """Rounding error grows with the readings, which matters where noise is absent."""
+        growth = max(self._largest[indices(kept)].max() / _HEADROOM, 1.0)
+        return np.asarray(np.sqrt(1 + (growth**2 - 1) * NOISE_FLOOR**2 / np.diag(self.model.R)))
+
+    def _strongest(self, kept: Subset) -> Evidence:
+        limits = self.baseline.subset(kept)
+        peaks = {test: np.zeros(len(kept)) for test in self.tests}
+        places = {test: np.zeros(len(kept), dtype=int) for test in self.tests}
+        for around, _ in progress(overlapping_blocks(len(self.y)), "checking the record"):
+            scores = limits.scores(self.u[around], self.y[around])
+            for test in self.tests:
+                values = scores(test)
+                at = values.argmax(axis=0)
+                peak = values[at, np.arange(len(kept))]
+                higher = peak > peaks[test]
+                peaks[test][higher] = peak[higher]
+                places[test][higher] = around.start + scores.ends(test)[at[higher]]
+        headroom = self._headroom(kept)[limits.chosen]
+        chances = {
+            test: chance(self.false_alarm, test, len(self.y), self.y.shape[1]) for test in peaks
+        }
+        ratios = {
+            test: peaks[test] / limits.least(test, chances[test], self.leverage) / headroom
+            for test in peaks
+        }
+        # Clean data only raises a limit, so most tests never need it.
+        best = Evidence(0.0, self.tests[0], int(limits.chosen[0]), 0, np.zeros(len(kept)))
+        for test in sorted(ratios, key=lambda test: -ratios[test].max()):
+            ratio = ratios[test]
+            if ratio.max() <= best.ratio:
+                break
+            if ratio.max() > 1:
+                ratio = peaks[test] / limits.limit(test, chances[test], self.leverage) / headroom
+            if ratio.max() > best.ratio:
+                top = int(np.argmax(ratio))
+                sensor, end = int(limits.chosen[top]), int(places[test][top])
+                best = Evidence(float(ratio[top]), test, sensor, end, ratio)
+        return best
+
+
+def chance(false_alarm: float, test: Test, samples: int, sensors: int) -> float:
+    """Share a false-alarm rate equally among tests, then among windows and sensors."""
+    return false_alarm / (len(tests_for(samples)) * sensors * test.chances(samples))
+
+
+def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
+    """Return the least bias over the second half of a record that is nearly always named."""
+    sensors = baseline.y.shape[1]
+    limits = baseline.subset(frozenset(range(sensors)))
+    steps = [test for test in tests_for(max(samples // 2, 1)) if test.shape in ("spike", "step")]
+    sizes = []
+    for test in {steps[0], steps[len(steps) // 3], steps[2 * len(steps) // 3], steps[-1]}:
+        limit = limits.limit(test, chance(false_alarm, test, samples, sensors), 1.0)
+        spread = (limit - limits.allowance(test)) / 4.5
+        sizes.append((limit + _POWER * spread) / np.sqrt(limits.signatures[test.length].step))
+    return np.asarray(np.min(sizes, axis=0))

@@ -1,0 +1,1 @@
+"""Checks from the matrices of a plant. Nothing here learns a model."""

@@ -1,0 +1,1 @@
+"""Responses and log files, turned into checked arrays."""

@@ -1,0 +1,1 @@
+"""Verdicts as plots and as HTML."""

@@ -1,0 +1,33 @@
+"""Tables for terminals and notebooks."""
+
+import textwrap
+from collections.abc import Sequence
+from html import escape
+
+
+def text_table(rows: Sequence[Sequence[str]], title: str, *notes: str) -> str:
+    """Return `rows`, the first being the header, under a title and above any notes."""
+    columns = _filled_columns(rows)
+    widths = [max(map(len, column)) for column in columns]
+    lines = [
+        "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        for row in zip(*columns, strict=True)
+    ]
+    wrapped = [textwrap.fill(note, 88, break_on_hyphens=False) for note in notes if note]
+    return "\n".join([title, *lines, *wrapped])
+
+
+def html_table(rows: Sequence[Sequence[str]], title: str, *notes: str) -> str:
+    """Return the same as `text_table` in HTML, with every cell escaped."""
+    lines = []
+    for index, row in enumerate(zip(*_filled_columns(rows), strict=True)):
+        tag = "td" if index else "th"
+        status = next((f' class="{s}"' for s in ("attacked", "undecided") if s in row[1:]), "")
+        lines.append(f"<tr{status}>{''.join(f'<{tag}>{escape(c)}</{tag}>' for c in row)}</tr>")
+    after = "".join(f"<p>{escape(note)}</p>" for note in notes if note)
+    heading = f"<p><b>{escape(title)}</b></p>" if title else ""
+    return f"{heading}<table>{''.join(lines)}</table>{after}"
+
+
+def _filled_columns(rows: Sequence[Sequence[str]]) -> list[tuple[str, ...]]:
+    return [column for column in zip(*rows, strict=True) if any(column[1:])]
