@@ -31,7 +31,8 @@ class Baseline:
 
     `u` and `y` are an excerpt of the `samples` clean samples. Errors on new
     data are `optimism` times those on it. Each sensor's offset may wander by
-    `drift`, and any deviation within `tolerance` is no attack.
+    `drift`, and any deviation within `tolerance` is no attack. Every limit is
+    raised by `margin`.
     """
 
     model: Model
@@ -41,6 +42,7 @@ class Baseline:
     optimism: Array
     drift: Array
     tolerance: Array
+    margin: float = 1.0
 
     def subset(self, kept: Subset) -> "Limits":
         """Return the limits of some of the sensors."""
@@ -95,9 +97,10 @@ class Limits:
         if test.shape == "scatter":
             level = (1 + (optimism**2 - 1) * max(leverage, 1.0)) ** (1 / 3)
             width = -ndtri(chance) * np.sqrt(1 + share)
+            width *= self.baseline.margin
             return np.asarray(level * width + (level - 1) * np.sqrt(4.5 * test.length))
         width = -ndtri(chance / 2) * np.sqrt(1 + share * (1 + leverage))
-        return np.asarray(width * optimism + self.allowance(test))
+        return np.asarray(width * optimism * self.baseline.margin + self.allowance(test))
 
     def limit(self, test: Test, chance: float, leverage: float) -> Array:
         """Return the limit that theory and the clean record give together."""
@@ -109,7 +112,9 @@ class Limits:
         error = np.sqrt(0.5 * test.length / len(self.baseline.y))
         real = np.clip((spread - 1) / error / 2 - 0.75, 0.0, 1.0)
         factor = 1 + real * (spread * (1 + 2 * min(error, 0.25)) - 1)
-        limit = (least - allowance) * factor
+        # A wide but short-tailed statistic is judged by its peak instead.
+        ceiling = peak * ndtri(chance / 2) / ndtri(0.5 / (count + 1)) * self.baseline.margin
+        limit = np.maximum(least - allowance, np.minimum((least - allowance) * factor, ceiling))
         # A peak that a normal law would not give is extrapolated as an exponential one.
         surprise = -log_ndtr(-peak / np.maximum(spread, 1.0)) - np.log(2 * count)
         longer = np.clip(surprise / 3 - 1, 0.0, 1.0)
@@ -125,14 +130,18 @@ class Limits:
         if test.shape == "scatter" or not (tolerance.any() or drift.any()):
             return np.zeros(len(self.chosen))
         if test not in self._allowances:
-            n, kalman = test.length, self.kalman
-            signature = self.signatures[n]
-            settled = np.eye(len(drift)) - kalman.model.C @ signature.step_state
-            coupling = n * np.abs(settled.T @ kalman.weight @ settled)
-            wander = np.sqrt(coupling**2 @ drift**2)
-            np.fill_diagonal(coupling, signature.step)
-            self._allowances[test] = (coupling @ tolerance + wander) / np.sqrt(signature.step)
+            n, coupling = test.length, np.abs(self.offset_coupling(test.length))
+            wander = np.sqrt(n * (coupling**2 @ drift**2) / (np.diag(coupling) + 1e-300))
+            information = self.signatures[n].step
+            np.fill_diagonal(coupling, information / n)
+            self._allowances[test] = n * coupling @ tolerance / np.sqrt(information) + wander
         return self._allowances[test]
+
+    def offset_coupling(self, length: int) -> Array:
+        """Return the score on each sensor of a unit offset on each, `length` samples on."""
+        kalman = self.kalman
+        settled = np.eye(len(self.chosen)) - kalman.model.C @ self.signatures[length].step_state
+        return np.asarray(settled.T @ kalman.weight @ settled)
 
     def _count(self, test: Test) -> float:
         return test.chances(len(self.baseline.y))
@@ -152,6 +161,6 @@ class Limits:
                 spread, peak = spread * growth, peak * growth
             if test.shape == "spike":
                 top = np.sort(values, axis=0)[-_TAIL - 1 :] + 1e-300
-                tail = np.array([top[0], np.minimum(np.log(top / top[0]).mean(axis=0), 0.4)])
+                tail = np.array([top[0], np.minimum(np.log(top / top[0]).mean(axis=0), 0.35)])
             self._clean[test] = spread, peak, tail
         return self._clean[test]

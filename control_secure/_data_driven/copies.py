@@ -9,22 +9,25 @@ import numpy as np
 from .._core.diagnosis import LONGEST_DELAY, Finding
 from .._core.numerics import Array, Indices, Mask, stretches
 
-#: Samples in a row that have to match for a replay.
-_PHRASE = 8
+#: No match has to be longer than this to count; a sensor that would need it is skipped.
+_LONGEST_PHRASE = 64
 
 
-def find_copies(y: Array, clean: Array, noisy: Mask, chance: float) -> dict[int, Finding]:
-    """Return the freezes and replays among the `noisy` sensors of `y`.
-
-    `chance` is the false-alarm rate allowed for one sensor at one sample.
-    """
+def find_copies(
+    y: Array, clean: Array, steps: Array, noisy: Mask, false_alarm: float
+) -> dict[int, Finding]:
+    """Return the freezes and replays among the `noisy` sensors, rounded to `steps`."""
     found = {}
-    if noisy.any() and len(y) > _PHRASE:
-        moving = np.flatnonzero(np.fmax.reduce(clean) > np.fmin.reduce(clean))
-        for sensor in np.flatnonzero(noisy).tolist():
+    moving = np.flatnonzero(np.fmax.reduce(clean) > np.fmin.reduce(clean))
+    chance = false_alarm / y.size
+    for sensor in np.flatnonzero(noisy).tolist():
+        both = np.concatenate([clean[:, sensor], [np.nan], y[:, sensor]])
+        if steps[sensor]:
+            both = np.round((both - both[np.nanargmin(np.abs(both))]) / steps[sensor])
+        if np.any(np.diff(np.sort(both)) == 0):
             others = moving[moving != sensor]
-            finding = _freeze(y, clean[:, sensor], sensor, others, chance)
-            if finding := finding or _replay(y, clean, sensor, others):
+            finding = _freeze(y, both[: len(clean)], sensor, others, chance)
+            if finding := finding or _replay(y, clean, both, others, chance / len(both)):
                 found[sensor] = finding
     return found
 
@@ -62,20 +65,27 @@ def _phrases(values: Array, length: int) -> tuple[Array, Indices]:
     return hashes[starts], starts
 
 
-def _replay(y: Array, clean: Array, sensor: int, others: Indices) -> Finding | None:
-    both = np.concatenate([clean[:, sensor], [np.nan] * _PHRASE, y[:, sensor]])
+def _phrase_length(clean: Array, chance: float) -> int:
+    """Return how many values in a row match by no more than `chance`, or 0 if too many."""
+    bends = np.diff(clean, 2)
+    counts = np.unique(bends[~np.isnan(bends)], return_counts=True)[1]
+    collision = (counts @ (counts - 1) + 2) / max(counts.sum() ** 2, 4)
+    length = 2 + int(np.ceil(np.log(chance) / np.log(min(collision, 0.99))))
+    while length <= _LONGEST_PHRASE:
+        hashes = _phrases(clean, max(2 * length // 3, 2))[0]
+        if len(np.unique(hashes)) == len(hashes):
+            return length
+        length *= 2
+    return 0
+
+
+def _replay(y: Array, clean: Array, both: Array, others: Indices, chance: float) -> Finding | None:
+    """Find a stretch of one sensor's clean and live values, `both`, that comes again."""
     first = len(both) - len(y)
-    for length in (_PHRASE, 2 * _PHRASE, 4 * _PHRASE):
-        hashes, starts = _phrases(both, length)
-        ordered = np.sort(hashes)
-        if not np.any(ordered[1:] == ordered[:-1]):
-            return None
-        # Matches of half the length in clean data mean that this length can match by chance.
-        halves = _phrases(clean[:, sensor], length // 2)[0]
-        if len(halves) - len(np.unique(halves)) <= 2 and len(halves) > len(clean) // 4:
-            break
-    else:
+    length = _phrase_length(both[:first], chance)
+    if not 0 < length <= len(y):
         return None
+    hashes, starts = _phrases(both, length)
     order = np.argsort(hashes, kind="stable")
     pairs = np.flatnonzero(hashes[order][1:] == hashes[order][:-1])
     later, earlier = starts[order[pairs + 1]], starts[order[pairs]]
@@ -94,4 +104,6 @@ def _replay(y: Array, clean: Array, sensor: int, others: Indices) -> Finding | N
         return None
     if source < first:
         return Finding("replay", run.start, run.stop, 0.0)
-    return Finding("replay" if lag > LONGEST_DELAY else "delay", run.start, run.stop, 0.0, lag)
+    # After `lag` samples a delay shows readings that were never reported, and no copy.
+    stop = len(y) if run.stop - run.start <= lag + 1 and run.stop - run.start >= lag else run.stop
+    return Finding("replay" if lag > LONGEST_DELAY else "delay", run.start, stop, 0.0, lag)

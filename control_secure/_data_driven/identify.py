@@ -201,10 +201,9 @@ class Inquiry:
         if self.learned.exact:
             return {}
         noise = np.sqrt(np.diag(baseline.model.R))
-        noisy = noise > np.maximum(self.steps / self.learned.scaling.y_spread / 2, 100 * NOISE_FLOOR)
-        noisy &= self.baseline.tolerance == 0
-        chance = self.judge.false_alarm / 10 / self.y.size
-        return find_copies(self.y, self.baseline.y, noisy, chance)
+        steps = self.steps / self.learned.scaling.y_spread
+        noisy = (noise > np.maximum(steps / 2, 100 * NOISE_FLOOR)) & (self.baseline.tolerance == 0)
+        return find_copies(self.y, baseline.y, steps, noisy, self.judge.false_alarm / 100)
 
     def _describe(
         self, kept: Subset, suspects: Subset, attacked: Subset, copies: dict[int, Finding]

@@ -8,11 +8,12 @@ from scipy.special import ndtri
 
 from .._core.gaps import fill, run_with_gaps
 from .._core.kalman import Filter
-from .._core.numerics import Array, Mask, overlapping_blocks, rms, stretches
+from .._core.numerics import OVERLAP, Array, Mask, overlapping_blocks, rms, stretches
 from .calibration import Baseline
 from .excitation import order_of
+from .judge import chance
 from .selection import Choice, TooFewSamplesError, choose, choose_exact, fit
-from .statistics import CLIP, Test
+from .statistics import CLIP, tests_for
 from .windows import joined
 
 #: Rows on which the settings are chosen, rows kept for calibration, and both in cells.
@@ -27,6 +28,9 @@ _LARGEST_OUTLIER = 25.0
 _LONGEST_FILL = 16
 #: Drift may go on to this many times what the clean record showed.
 _DRIFT_MARGIN = 2.0
+#: A clean record that breaks the theory of stationary Gaussian noise shows a plant
+#: that can do what it has not done yet. Its limits are raised by this factor.
+_IRREGULAR_MARGIN = 1.35
 
 
 def learn(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> tuple[Baseline, bool]:
@@ -193,13 +197,22 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
     optimism = np.maximum(ratio - 1.5 / np.sqrt(rows), typical) * (1 + 1 / np.sqrt(len(y)))
 
     # An offset between the later and the earlier samples, beyond chance, is drift.
-    longest = max(part.stop - part.start for part in stretches(choice.held_out))
-    test = Test("step", max(1 << max(longest // 2, 2).bit_length() - 1, 2))
-    ends = scores.ends(test)
-    inside = choice.held_out[ends - 1] & choice.held_out[ends - test.length]
-    shift = scores(test)[inside].max(axis=0, initial=0.0)
-    noise = optimism * np.sqrt(1 + 2 * test.length / (len(y) - rows))
-    offset = shift / np.sqrt(limits.signatures[test.length].step)
-    drifts = shift > noise * -ndtri(1e-3 / y.shape[1])
+    length = 1 << min(max(rows // 3, 2), OVERLAP).bit_length() - 1
+    later = scores.pointwise[choice.held_out & known]
+    blocks = [part.mean(axis=0) for part in np.array_split(later, max(rows // length, 1))]
+    information = np.diag(limits.offset_coupling(length)) + 1e-300
+    offset = np.max(np.abs(blocks), axis=0) / information
+    scatter = np.sqrt(limits.signatures[length].step) / length / information
+    scatter *= optimism * np.sqrt(1 + 2 * length / (len(y) - rows))
+    drifts = offset > scatter * -ndtri(1e-3 / y.shape[1])
     drift = np.where(drifts, _DRIFT_MARGIN * offset, 0.0)
-    return replace(baseline, optimism=optimism, drift=drift)
+    if np.mean(drifts) >= 0.5:
+        # Where most sensors drift, one that has not yet may well begin to.
+        drift = np.maximum(drift, np.median(drift))
+    baseline = replace(baseline, optimism=optimism, drift=drift)
+    irregular = drift.any() or any(
+        np.any(scores(test) > optimism * limits.least(test, chance(0.01, test, *y.shape), 1.0))
+        for test in tests_for(len(y))
+        if test.length in (1, 32, 128, 512) and test.shape not in ("step", "ramp")
+    )
+    return replace(baseline, margin=_IRREGULAR_MARGIN if irregular else 1.0)

@@ -123,7 +123,9 @@ class Scores:
         shrink = np.maximum(np.max(np.abs(self.spikes) / clip, axis=1, keepdims=True), 1.0)
         self._clipped, weighted = self.spikes / shrink, weighted / shrink
         self._later = kalman.adjoint(weighted @ kalman.model.C)
-        self._sum = _running(weighted - self._later @ kalman.gain)
+        #: Each reading's error given all other readings, over its variance.
+        self.pointwise = weighted - self._later @ kalman.gain
+        self._sum = _running(self.pointwise)
         self._predicted = np.nan_to_num(states @ kalman.model.C.T + u @ kalman.model.D.T)
 
     def ends(self, test: Test) -> Indices:
