@@ -232,3 +232,14 @@ def outcome_reason(outcome: Outcome, record: Record, max_attacked: int | None) -
         ),
         "budget": f"The search ran out of its budget before it could settle {doubted}.",
     }[outcome.cause]
+
+
+def support_caveat(max_attacked: int | None, redundancy: int) -> str:
+    """Say so if `max_attacked` liars are more than a redundancy is sure to name."""
+    spare = max(redundancy, 0)
+    if not max_attacked or 2 * max_attacked <= spare:
+        return ""
+    return (
+        f"max_attacked={max_attacked} exceeds what these sensors can support: with redundancy "
+        f"{spare}, up to {spare} liars are sure to be detected and up to {spare // 2} to be named."
+    )

@@ -91,7 +91,7 @@ def _frozen(reading: Array, known: Array, fitter: "_Fitter") -> Finding | None:
     return Finding("freeze", start + int(abs(fitter.white[start]) < 3), stop, 0.0)
 
 
-def _best_stretch(gain: Array) -> tuple[int, int]:
+def best_stretch(gain: Array) -> tuple[int, int]:
     """Return the stretch with the largest sum."""
     total = np.append(0.0, np.cumsum(gain))
     stop = int(np.argmax(total[1:] - np.minimum.accumulate(total[:-1]))) + 1
@@ -117,7 +117,7 @@ class _Fitter:
     def noisy_stretch(self, power: Array) -> tuple[int, int]:
         level = 3.0
         for _ in range(3):
-            start, stop = _best_stretch(power * (1 - 1 / level) - np.log(level))
+            start, stop = best_stretch(power * (1 - 1 / level) - np.log(level))
             level = float(np.clip(power[start:stop].mean(), 1.3, 30.0))
         return start, self.samples if self.samples - stop < 5 + 10 / level else stop
 

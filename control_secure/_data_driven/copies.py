@@ -107,3 +107,25 @@ def _replay(y: Array, clean: Array, both: Array, others: Indices, chance: float)
     # After `lag` samples a delay shows readings that were never reported, and no copy.
     stop = len(y) if run.stop - run.start <= lag + 1 and run.stop - run.start >= lag else run.stop
     return Finding("replay" if lag > LONGEST_DELAY else "delay", run.start, stop, 0.0, lag)
+
+
+def own_copies(y: Array, steps: Array, false_alarm: float) -> dict[int, Finding]:
+    """Return the sensors that freeze, judged by how the rest of their own record repeats."""
+    found = {}
+    for sensor, column in enumerate(y.T):
+        known = np.flatnonzero(~np.isnan(column))
+        values = column[known]
+        run = _longest(values[1:] == values[:-1])
+        if run.stop - run.start == len(values) - 1 > 0:
+            found[sensor] = Finding("freeze", 0, len(y), np.nan)
+        elif run.start > 0 or run.stop > len(values) // 2:
+            rest = np.delete(values, np.s_[run.start + 1 : run.stop + 1])
+            fine = np.median(np.abs(np.diff(rest))) > 2 * steps[sensor]
+            if fine and _freeze(values[:, None], rest, 0, known[:0], false_alarm / y.size):
+                start = int(known[run.start])
+                # A first value that continues the signal is the last honest reading.
+                jump = abs(values[run.start] - values[run.start - 1]) if run.start else np.inf
+                honest = jump < 4 * np.abs(np.diff(values[: run.start]))[-16:].max(initial=0.0)
+                honest = honest and values[run.start] != float(f"{values[run.start]:.4g}")
+                found[sensor] = Finding("freeze", start + honest, int(known[run.stop]) + 1, np.nan)
+    return found

@@ -19,8 +19,8 @@ from .._records.arguments import (
     sensor_indices,
 )
 from .._records.record import Record, Response, align, unpack
-from .._verdict import Trace, Verdict, make_verdict, names, outcome_reason
-from .behavior import Behavior, Learned, behavior_of
+from .._verdict import Trace, Verdict, make_verdict, names, outcome_reason, support_caveat
+from .behavior import Learned, behavior_of
 from .calibration import Baseline
 from .copies import find_copies
 from .doubts import driven_beyond, plant_changed
@@ -91,17 +91,8 @@ def identify_attacks(
             f"{behavior.order}, so at least {needed} are needed"
         )
     inquiry = Inquiry(behavior._learned, record, false_alarm, tolerance)
-    return inquiry.verdict(max_attacked, honest, _caveat(behavior, max_attacked, honest))
-
-
-def _caveat(behavior: Behavior, max_attacked: int | None, trusted: Subset) -> str:
-    if not max_attacked or 2 * max_attacked <= behavior.redundancy or trusted:
-        return ""
-    spare = max(behavior.redundancy, 0)
-    return (
-        f"max_attacked={max_attacked} exceeds what these sensors can support: with redundancy "
-        f"{spare}, up to {spare} liars are sure to be detected and up to {spare // 2} to be named."
-    )
+    caveat = support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest else ""
+    return inquiry.verdict(max_attacked, honest, caveat)
 
 
 class Inquiry:

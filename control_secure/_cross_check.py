@@ -1,0 +1,236 @@
+"""The answer from data beside the answer from a model."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import control as ct
+import numpy as np
+
+from ._core.kalman import Filter, Model
+from ._core.numerics import NOISE_FLOOR, Array
+from ._data_driven.behavior import Behavior, learn_behavior
+from ._data_driven.delay import rises
+from ._data_driven.identify import identify_attacks
+from ._model_based.degree import staircase_degrees
+from ._model_based.estimate import Case
+from ._model_based.judge import CovarianceJudge
+from ._model_based.noise import with_estimated_noise
+from ._model_based.observability import SensorSubsetObservability
+from ._model_based.sampling import Sampled, Units, matched
+from ._model_based.system import Plant, plant_of
+from ._records.arguments import Sensors, sensor_indices
+from ._records.record import Record, Response, System, listing, unpack, unpack_runs
+from ._tables import html_table, text_table
+from ._verdict import ByLabel, Verdict
+
+#: A model fits if its prediction errors are at most this many times the learned model's.
+_FITS = 1.5
+
+
+@dataclass(frozen=True, repr=False)
+class CrossCheck:
+    """The result of `cross_check`. It prints as a table.
+
+    Attributes
+    ----------
+    data, model : Verdict
+        The verdict from the records alone, and the one from the model.
+    agree : bool
+        Whether both give every sensor the same status.
+    model_fits : bool
+        Whether the model fits the clean record.
+    table : mapping
+        For 'order', 'redundancy', each 'relative degree of <label>' and each
+        'status of <label>', the pair of values from data and from the model.
+    reason : str
+        Why the two differ, wherever they do.
+    """
+
+    data: Verdict
+    model: Verdict
+    agree: bool
+    model_fits: bool
+    table: Mapping[str, tuple[object, object]] = field(compare=False)
+    reason: str
+
+    def _layout(self) -> tuple[list[list[str]], str, str]:
+        rows = [["", "data", "model", ""]]
+        for name, (data, model) in self.table.items():
+            cells = [f"{x:g}" if isinstance(x, float) else str(x) for x in (data, model)]
+            rows.append([name, *cells, "" if data == model else "differs"])
+        return rows, f"The verdicts {'agree' if self.agree else 'disagree'}.", self.reason
+
+    def __str__(self) -> str:
+        return text_table(*self._layout())
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return html_table(*self._layout())
+
+
+def cross_check(
+    sys: System,
+    clean: Response,
+    response: Response,
+    *,
+    max_attacked: int | None = None,
+    trusted: Sensors = (),
+    false_alarm: float = 0.01,
+) -> CrossCheck:
+    """Judge a record from data and from a model, and compare the answers.
+
+    The model's side takes nothing from the clean record but noise levels.
+
+    Parameters
+    ----------
+    sys : StateSpace or TransferFunction
+        The plant. One in continuous time is sampled at the record's period,
+        with inputs held or joined by straight lines, whichever fits `clean`.
+    clean : TimeResponseData or list of them
+        Attack-free records.
+    response : TimeResponseData
+        The record to judge.
+    max_attacked, trusted, false_alarm
+        As for `identify_attacks`.
+
+    Returns
+    -------
+    CrossCheck
+
+    Warns
+    -----
+    UserWarning
+        If the model does not fit even the clean record.
+    """
+    plant = plant_of(sys)
+    runs = [matched(plant, run, "clean") for run in unpack_runs(clean, "clean")]
+    given = unpack(response, "response")
+    live = matched(plant, given, "response")
+    honest = [live.sensors[j] for j in sensor_indices(trusted, live.sensors, "trusted")]
+    behavior = learn_behavior([run.response() for run in runs])
+    settings = {"max_attacked": max_attacked, "trusted": honest, "false_alarm": false_alarm}
+    data = identify_attacks(behavior, live.response(), **settings)  # type: ignore[arg-type]
+
+    longest = max(runs, key=lambda run: len(run.t))
+    way, units, noisy = _calibrated(plant, longest)
+    model = Case(sys, live, max_attacked, honest, false_alarm).solve([noisy], units, CovarianceJudge)
+    misfits = _misfits(behavior, noisy, units, longest)
+    reasons = []
+    if misfits:
+        reasons.append(
+            f"The model does not fit the clean record on {listing(misfits)}, so its verdict is "
+            "not to be relied on; check its parameters, its units and the operating point."
+        )
+        warnings.warn(reasons[0], UserWarning, stacklevel=2)
+    if way.hold == "foh":
+        reasons.append("The record's input samples are joined by straight lines, not held.")
+
+    sampled = ct.ss(way.plant.A, way.plant.B, way.plant.C, way.plant.D, True)
+    table: dict[str, tuple[object, object]] = {
+        "order": (behavior.order, len(plant.A)),
+        "redundancy": (behavior.redundancy, SensorSubsetObservability(sampled, 0).redundancy),
+    }
+    degrees = _model_degrees(way)
+    for label, pair in zip(data.sensors, zip(_data_degrees(runs, degrees), degrees.tolist(), strict=True), strict=True):
+        table[f"relative degree of {label}"] = pair
+    for label, own in zip(data.sensors, model.verdict.sensors, strict=True):
+        table[f"status of {label}"] = data.status(label), model.verdict.status(own)
+    differing = [label for label in data.sensors if len(set(table[f"status of {label}"])) > 1]
+    reasons += _structure_reasons(table, behavior._learned.exact)
+    if differing:
+        reasons.append(_status_reason(differing, data, model.verdict, bool(misfits)))
+    return CrossCheck(
+        data, model.verdict, not differing, not misfits, ByLabel(table.items()), " ".join(reasons)
+    )
+
+
+def _calibrated(plant: Plant, clean: Record) -> tuple[Sampled, Units, Model]:
+    """Return the sampling that fits a clean record best, its units, and its model with noise."""
+    ways = Sampled.candidates(plant, clean.dt)
+    units = Units.of(ways[0].plant, clean)
+    u, y = units.signals(clean)
+    for way in ways:
+        model = units.model(way.plant)
+        if CovarianceJudge(model, u, y, 0.01).misfit(frozenset(range(y.shape[1]))) <= 1:
+            return way, units, model
+    fits = [with_estimated_noise(units.model(way.plant), u, y, clean=True) for way in ways]
+    best = int(np.argmin([size for _, size in fits]))
+    return ways[best], units, fits[best][0]
+
+
+def _misfits(behavior: Behavior, model: Model, units: Units, clean: Record) -> list[str]:
+    """Return the sensors that the model predicts worse than the data does, or not at random."""
+    learned = behavior._learned
+    everyone = frozenset(range(len(clean.sensors)))
+    achieved = np.sqrt(np.diag(learned.baseline.subset(everyone).kalman.covariance))
+    achieved *= learned.scaling.y_spread * learned.baseline.optimism / units.sensor
+    worse = np.sqrt(np.diag(Filter(model).covariance)) > _FITS * achieved + 100 * NOISE_FLOOR
+    worse |= CovarianceJudge(model, *units.signals(clean), 1e-4).ratios(everyone) > 1
+    return [label for label, bad in zip(clean.sensors, worse, strict=True) if bad]
+
+
+def _model_degrees(way: Sampled) -> Array:
+    plant, inputs = way.plant, len(way.plant.inputs)
+    now, following = np.split(plant.B, 2, axis=1)
+    degrees = staircase_degrees(replace(plant, B=now))
+    return np.asarray(np.minimum(degrees, staircase_degrees(replace(plant, B=following, D=0 * plant.D[:, :inputs])) - 1))
+
+
+def _data_degrees(runs: list[Record], expected: Array) -> list[float]:
+    """Return the first lag at which each sensor visibly answers; NaN if it cannot be timed."""
+    try:
+        found = rises(runs, np.where(expected > 0, 1.0, 0.0), 1e-3)[0]
+    except ValueError:
+        return [np.nan if runs[0].u.shape[1] else np.inf] * len(expected)
+    return [float(own[0].first) if own else np.nan for own in found]
+
+
+def _structure_reasons(table: Mapping[str, tuple[object, object]], exact: bool) -> list[str]:
+    def gap(name: str) -> float:
+        return float(np.nan_to_num(np.subtract(*table[name]), nan=1.0))  # type: ignore[call-overload]
+
+    floor = "rounding error" if exact else "the noise"
+    reasons = []
+    if gap("order") < 0:
+        reasons.append(
+            f"The order from data is lower: some modes are not excited, not seen, or below {floor}."
+        )
+    if gap("order") > 0:
+        reasons.append("The order from data is higher: it models dynamics or noise that sys lacks.")
+    if gap("redundancy") < 0:
+        reasons.append(f"Data shows less redundancy: some sensors see a mode only below {floor}.")
+    if gap("redundancy") > 0:
+        reasons.append(
+            "Data shows more redundancy: it counts only the modes that it learned, and cannot "
+            "tell close modes apart. Rely on the model's."
+        )
+    if any(name.startswith("relative") and pair[0] != pair[1] for name, pair in table.items()):
+        reasons.append(
+            f"Relative degrees differ where a first answer is below {floor} in the record, or is "
+            "too faint for the model's staircase form."
+        )
+    return reasons
+
+
+def _status_reason(differing: list[str], data: Verdict, model: Verdict, misfit: bool) -> str:
+    lead = f"The verdicts differ on {listing(differing)}"
+    if misfit:
+        return f"{lead}, probably because the model does not fit."
+    doubts = [
+        f"From {source}: {verdict.reason}"
+        for source, verdict in (("data", data), ("the model", model))
+        if verdict.undecided
+    ]
+    if doubts:
+        return f"{lead}. {' '.join(doubts)}"
+    if set(data.attacked) <= set(model.attacked):
+        return (
+            f"{lead}: the deviation is below what the learned behavior can show, which has to "
+            "allow for its own errors."
+        )
+    return (
+        f"{lead}: either the deviation is near the limit of detection, where the two tests differ, "
+        "or this record shows a mode or an input that the clean record did not."
+    )
