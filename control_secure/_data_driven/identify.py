@@ -1,6 +1,6 @@
 """Any kind of attack, judged against a learned behavior."""
 
-from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,12 @@ from .._records.arguments import (
     PerSensor,
     Sensors,
     attack_count,
-    per_sensor,
     probability,
     sensor_indices,
 )
 from .._records.record import Record, Response, align, unpack
 from .._verdict import Trace, Verdict, make_verdict, names, outcome_reason, support_caveat
+from .adjustment import adjusted
 from .behavior import Learned, behavior_of
 from .calibration import Baseline
 from .copies import find_copies
@@ -90,7 +90,9 @@ def identify_attacks(
             f"response has too few samples: any {usable} with known inputs fit a plant of order "
             f"{behavior.order}, so at least {needed} are needed"
         )
-    inquiry = Inquiry(behavior._learned, record, false_alarm, tolerance)
+    steps = rounding_steps(record.u), rounding_steps(record.y)
+    baseline = adjusted(behavior._learned, tolerance, *steps)
+    inquiry = Inquiry(behavior._learned, record, false_alarm, baseline)
     caveat = support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest else ""
     return inquiry.verdict(max_attacked, honest, caveat)
 
@@ -99,15 +101,20 @@ class Inquiry:
     """One record, aligned with a learned behavior, on its way to a verdict."""
 
     def __init__(
-        self, learned: Learned, record: Record, false_alarm: float, tolerance: PerSensor | None
+        self, learned: Learned, record: Record, false_alarm: float, baseline: Baseline
     ) -> None:
-        self.learned, self.record = learned, record
+        self.learned, self.record, self.baseline = learned, record, baseline
         scaling = learned.scaling
         self.u, self.y = scaling.inputs(record.u), scaling.readings(record.y)
-        self.steps = rounding_steps(record.y)
-        self.baseline = self._adjusted(tolerance)
+        #: Whether the last verdict found no explanation.
+        self.unexplained = False
         leverage, self.drive = learned.envelope.drive(scaling.all_inputs(record.u))
         self.judge = DataJudge(self.baseline, self.u, self.y, false_alarm, leverage)
+
+    def fits(self) -> bool:
+        """Tell whether the sensors that are present are all attack-free."""
+        present = _where(np.isnan(self.y).mean(axis=0) <= 0.5)
+        return not present or (self.judge.misfit(present) <= 1 and not self._copies)
 
     def verdict(self, max_attacked: int | None, trusted: Subset, caveat: str = "") -> Verdict:
         """Search, diagnose, and withdraw any blame that has a likelier cause."""
@@ -119,10 +126,11 @@ class Inquiry:
             f"Most samples of {names(record, absent)} are missing." if absent else "",
             f"{names(record, woken)} never moved in the clean record, but did here." if woken else "",
         ]
-        copies = {j: f for j, f in self._copies().items() if j in sensors - trusted}
+        copies = {j: f for j, f in self._copies.items() if j in sensors - trusted}
         outcome = Outcome(frozenset(), frozenset(), frozenset())
         if sensors:
             outcome = search(self.judge, sensors, max_attacked, trusted, frozenset(copies))
+        self.unexplained = outcome.best is None
         attacked, undecided = outcome.attacked, outcome.undecided
         kept = sensors - (outcome.best or frozenset())
         traces, findings = self._describe(kept, attacked | undecided, attacked, copies)
@@ -144,41 +152,6 @@ class Inquiry:
             sensitivity(self.baseline, len(self.y), self.judge.false_alarm) * spread,
         )
 
-    def _adjusted(self, tolerance: PerSensor | None) -> Baseline:
-        """Return the baseline with the user's tolerance and any coarser rounding."""
-        learned, baseline, scaling = self.learned, self.learned.baseline, self.learned.scaling
-        given = np.full(self.y.shape[1], np.nan)
-        if tolerance is not None:
-            given = per_sensor(tolerance, self.record.sensors, "tolerance") / scaling.y_spread
-        noise = np.sqrt(np.diag(baseline.model.R))
-        steps = np.where(self.steps > 1.5 * learned.sensor_steps, self.steps / scaling.y_spread, 0.0)
-        input_steps = rounding_steps(self.record.u) if steps.any() else learned.input_steps
-        input_steps = np.where(input_steps > 1.5 * learned.input_steps, input_steps, 0.0)
-        # Few distinct inputs on a wide grid are a test signal's levels, not rounding.
-        input_steps = (input_steps / scaling.u_spread)[scaling.used]
-        input_steps = np.append(0.0, np.where(input_steps < 0.5, input_steps, 0.0))
-        steps[steps < 0.3 * noise] = 0.0
-        if np.isnan(given).all() and not steps.any() and not input_steps.any():
-            return baseline
-        # Noise larger than a step makes the rounding error white; otherwise it can last.
-        allowed = np.nan_to_num(given) + np.where(steps > 2 * noise, steps / 2, 0.0)
-        variance = np.maximum(allowed**2, steps**2 / 12)
-        return replace(
-            baseline,
-            model=baseline.model.noisier(variance, input_steps**2 / 6),
-            y=scaling.readings(self._clean_readings()),
-            drift=np.where(np.isnan(given), baseline.drift, 0.0),
-            tolerance=allowed,
-        )
-
-    def _clean_readings(self) -> Array:
-        """Return the clean excerpt in sensor units, rounded as the live record is."""
-        scaling = self.learned.scaling
-        clean = self.learned.baseline.y * scaling.y_spread + scaling.y_level
-        coarser = self.steps > 1.5 * self.learned.sensor_steps
-        clean[:, coarser] = np.round(clean[:, coarser] / self.steps[coarser]) * self.steps[coarser]
-        return np.asarray(clean)
-
     def _woken(self) -> Subset:
         """Return the sensors that move now but did not before, unless there is no noise."""
         if self.learned.exact:
@@ -187,12 +160,13 @@ class Inquiry:
         room = 10 * NOISE_FLOOR + self.baseline.tolerance
         return _where(constant & (np.nanmax(np.abs(self.y), axis=0, initial=0.0) > room))
 
+    @cached_property
     def _copies(self) -> dict[int, Finding]:
         baseline = self.learned.baseline
         if self.learned.exact:
             return {}
         noise = np.sqrt(np.diag(baseline.model.R))
-        steps = self.steps / self.learned.scaling.y_spread
+        steps = rounding_steps(self.record.y) / self.learned.scaling.y_spread
         noisy = (noise > np.maximum(steps / 2, 100 * NOISE_FLOOR)) & (self.baseline.tolerance == 0)
         return find_copies(self.y, baseline.y, steps, noisy, self.judge.false_alarm / 100)
 
