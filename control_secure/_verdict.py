@@ -1,5 +1,6 @@
 """The answer to "which sensors can I trust?"."""
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -155,6 +156,12 @@ class Verdict:
         from ._report.plots import verdict_plot
 
         return verdict_plot(self, sensors, title)
+
+    def save_report(self, path: str | os.PathLike[str], *, title: str = "Sensor check") -> None:
+        """Write the verdict, with plots of the suspect sensors, as one HTML file."""
+        from ._report.page import write_report
+
+        write_report(self, path, title)
 
     def _summary(self) -> str:
         groups = {"attacked": self.attacked, "undecided": self.undecided}

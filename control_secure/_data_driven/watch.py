@@ -241,10 +241,10 @@ class Watch:
         counters[BLIND] = (counters[BLIND] + 1) * (offered.any() and not used.any())
         out = memory.standing == ATTACKED
         memory.age[memory.standing >= HELD] += 1
-        charts = memory.charts.reshape(4, -1)
-        misbehaves = out & (charts.max(axis=0) >= self._alarm)
-        memory.quiet[:] = (memory.quiet + ~np.isnan(y)) * (out & ~misbehaves)
-        charts[:, misbehaves] = 0.0
+        # A sensor outside the filter has correlated errors, which its charts would mistake.
+        memory.charts.reshape(4, -1)[:, memory.standing >= HELD] = 0.0
+        behaves = out & (np.abs(screened.scores[: self.sensors]) * self._unit < self._gate)
+        memory.quiet[:] = (memory.quiet + ~np.isnan(y)) * behaves
         if np.any(memory.quiet >= self.probation):
             self._pardon(memory, memory.quiet >= self.probation)
         return bool(np.any(offered & ~used))
@@ -291,7 +291,7 @@ class Watch:
     def _pardon(self, memory: Memory, due: Mask) -> None:
         """Trust again the sensors whose probation is over, if it passes a review."""
         length = int(np.clip(self.probation, self.warm_up, WINDOW))
-        memory.quiet[due] = self.probation // 2
+        memory.quiet[due] = 0.75 * self.probation
         for sensor in np.flatnonzero(due):
             others = (memory.standing >= HELD) & (np.arange(self.sensors) != sensor)
             if memory.counters[SEEN] >= length and self._inquiry(memory, others, length).fits():

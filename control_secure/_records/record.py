@@ -1,6 +1,7 @@
 """The one place where responses are unpacked, checked and built."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +30,7 @@ class Record:
     y: Array
     input_labels: tuple[str, ...] | None
     output_labels: tuple[str, ...] | None
-    stamps: Sequence[str] | None = None
+    stamps: Any = None
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -115,6 +116,9 @@ def align(record: Record, name: str, channels: Channels, source: str) -> Record:
         what: str, data: Array, own: tuple[str, ...] | None, wanted: tuple[str, ...], named: bool
     ) -> tuple[Array, tuple[str, ...] | None]:
         if own is not None and named and set(own) != set(wanted):
+            spelled = {folded(label): label for label in wanted}
+            own = tuple(label if label in wanted else spelled.get(folded(label), label) for label in own)
+        if own is not None and named and set(own) != set(wanted):
             lacks, extra = (
                 [label for label in these if label not in those]
                 for these, those in ((wanted, own), (own, wanted))
@@ -148,6 +152,11 @@ def listing(labels: Sequence[str], most: int = 8) -> str:
     """Return labels for a message, cut short if there are many."""
     rest = f" and {len(labels) - most} more" if len(labels) > most else ""
     return ", ".join(labels[:most]) + rest
+
+
+def folded(label: str) -> str:
+    """Return a label without what loggers spell differently: spaces and letter case."""
+    return "".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
 def suffixed(label: str, suffix: str) -> str:

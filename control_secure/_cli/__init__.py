@@ -1,0 +1,96 @@
+"""The command line. Only `commands` imports anything slow."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from .. import __version__
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}; see {self.prog} --help\n")
+
+
+def _names(value: str) -> list[str]:
+    return [name.strip() for name in value.split(",") if name.strip()]
+
+
+def _add_reading_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("columns and file format").add_argument
+    add("--inputs", type=_names, metavar="A,B", help="input columns; * matches anything, '' is none")
+    add("--outputs", type=_names, metavar="C,D", help="sensor columns (default: all other numeric ones)")
+    add("--ignore", type=_names, metavar="E,F", help="numeric columns that are no sensors")
+    add("--time", type=_names, metavar="T", help="time column, or DATE,TIME (default: found by name)")
+    add("--dt", type=float, help="sampling period, to go by rows instead of a time column")
+    add("--sheet", default=0, help="sheet of a workbook (default: the first)")
+    add("--encoding", help="text encoding, such as cp1250")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark: . or ,")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="dates have the day before the month")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="control-secure", description="Which of my sensors can I still trust?")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    check = commands.add_parser(
+        "check",
+        help="name the attacked sensors in a log",
+        epilog="Exit status: 0 if all sensors are attack-free, 1 if any is attacked or undecided, "
+        "2 on bad input.",
+    )
+    check.add_argument("live", metavar="LIVE", help="the log to judge")
+    add = check.add_mutually_exclusive_group(required=True).add_argument
+    add("--clean", nargs="+", action="extend", metavar="CLEAN", help="attack-free logs to compare with")
+    add("--behavior", metavar="FILE", help="a behavior saved by learn")
+    add("--replay", action="store_true", help="no clean log: seek frozen and replayed sensors")
+    add("--delay", type=_names, metavar="DEGREES", help="no clean log: seek delays, given one relative degree, or one for each sensor")
+    add = check.add_argument
+    add("--max-attacked", type=int, metavar="M", help="count every explanation of up to M liars")
+    add("--trusted", type=_names, metavar="A,B", help="sensors known to be honest")
+    add("--false-alarm", type=float, default=0.01, metavar="P", help="chance of a false alarm (default: 0.01)")
+    add("--tolerance", type=_names, metavar="X", help="deviation that is no attack: a number, or NAME=X,...")
+    add("--order", type=int, help="the plant's order (default: found from the data)")
+    add("--json", action="store_true", help="print the verdict as JSON and nothing else")
+    add("--report", metavar="FILE.html", help="write a report")
+    add("--reconstructed", metavar="FILE.csv", help="write the log with attacked sensors replaced")
+    _add_reading_options(check)
+
+    learn = commands.add_parser("learn", help="learn a behavior from attack-free logs")
+    learn.add_argument("clean", nargs="+", metavar="CLEAN", help="attack-free logs")
+    learn.add_argument("-o", "--output", required=True, metavar="FILE", help="where to save it")
+    learn.add_argument("--order", type=int, help="the plant's order (default: found from the data)")
+    _add_reading_options(learn)
+
+    analyze = commands.add_parser("analyze", help="give a model's redundancy and relative degrees")
+    analyze.add_argument("model", metavar="MODEL", help="a .npz, .mat or .json file with A, B, C, and optionally D and dt")
+    analyze.add_argument("--max-attacked", type=int, metavar="M", help="test the loss of M sensors (default: 1)")
+
+    demo = commands.add_parser("demo", help="run the three attacks of the paper's example")
+    demo.add_argument("--write", metavar="FOLDER", help="write the records as CSV, and the model")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    options = _parser().parse_args(arguments)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    from . import commands
+
+    try:
+        return int(getattr(commands, options.command)(options))
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except (ValueError, TypeError, OSError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename
+        message = f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory"  # type: ignore[union-attr]
+        print(f"control-secure: error: {' '.join(message.split())}", file=sys.stderr)
+        return 2

@@ -1,0 +1,151 @@
+"""What each command does."""
+
+import json
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import control as ct
+import numpy as np
+
+from .._data_driven.behavior import learn_behavior
+from .._data_driven.delay import identify_delay
+from .._data_driven.identify import identify_attacks
+from .._data_driven.replay import identify_replay
+from .._data_driven.storage import load_behavior
+from .._model_based.degree import relative_degree
+from .._model_based.observability import SensorSubsetObservability
+from .._records.export import write_csv
+from .._records.files import read_arrays, read_log
+from .._records.record import Response, System, unpack
+from .._tables import text_table
+from .._verdict import Verdict
+from .demo import run_demo
+
+
+def check(options: Namespace) -> int:
+    sources = [options.live, options.behavior, *(options.clean or ())]
+    _refuse_overwriting(sources, [options.report, options.reconstructed])
+    verdict = _verdict(options)
+    if options.report:
+        verdict.save_report(options.report, title=f"Sensor check of {Path(options.live).name}")
+    if options.reconstructed:
+        write_csv(unpack(verdict.reconstructed, "the reconstruction"), options.reconstructed)
+    print(json.dumps(verdict.to_dict(), indent=2) if options.json else verdict)
+    return int(bool(verdict.attacked or verdict.undecided))
+
+
+def learn(options: Namespace) -> int:
+    _refuse_overwriting(options.clean, [options.output])
+    behavior = learn_behavior(_read_all(options.clean, options), order=options.order)
+    behavior.save(options.output)
+    print(behavior)
+    return 0
+
+
+def analyze(options: Namespace) -> int:
+    sys = _read_model(Path(options.model))
+    lost = min(1, sys.noutputs - 1) if options.max_attacked is None else options.max_attacked
+    observability = SensorSubsetObservability(sys, lost)
+    degrees = zip(sys.output_labels, relative_degree(sys), strict=True)
+    rows = [["sensor", "relative degree"], *([label, f"{degree:g}"] for label, degree in degrees)]
+    time = "continuous time" if sys.dt == 0 else f"period {sys.dt:g}"
+    print(text_table(rows, f"{sys.nstates} states, {sys.ninputs} input(s), {time}"))
+    print(observability)
+    return 0
+
+
+def demo(options: Namespace) -> int:
+    run_demo(Path(options.write) if options.write else None)
+    return 0
+
+
+def _verdict(options: Namespace) -> Verdict:
+    mode = next(name for name in ("clean", "behavior", "replay", "delay") if getattr(options, name) not in (None, False))
+    useless = {
+        "behavior": ["order"],
+        "replay": ["trusted", "tolerance"],
+        "delay": ["trusted", "tolerance", "order", "max_attacked"],
+    }
+    for name in useless.get(mode, []):
+        if getattr(options, name) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} has no meaning with --{mode}; leave it out")
+    rate, most = options.false_alarm, options.max_attacked
+    if mode == "replay":
+        live = _read(options.live, options)
+        return identify_replay(live, order=options.order, max_attacked=most, false_alarm=rate)
+    if mode == "delay":
+        degrees = _numbers(options.delay, "--delay")
+        return identify_delay(_read(options.live, options), degrees, false_alarm=rate)
+    if mode == "behavior":
+        reference: Any = load_behavior(options.behavior)
+        live = _read(options.live, options, reference.inputs, reference.sensors)
+    else:
+        clean = _read_all(options.clean, options)
+        live = _read(options.live, options, clean[0].input_labels or (), clean[0].output_labels)
+        reference = learn_behavior(clean, order=options.order)
+    return identify_attacks(
+        reference,
+        live,
+        max_attacked=most,
+        trusted=options.trusted or (),
+        false_alarm=rate,
+        tolerance=_numbers(options.tolerance, "--tolerance") if options.tolerance else None,
+    )
+
+
+def _numbers(items: list[str], option: str) -> Any:
+    """Return one number, a list of them, or a mapping for NAME=X."""
+    pairs = [item.rpartition("=") for item in items]
+    try:
+        values = [float(value) for _, _, value in pairs]
+    except ValueError:
+        raise ValueError(f"{option} takes numbers, or NAME=NUMBER, not {','.join(items)!r}") from None
+    if any(name for name, _, _ in pairs):
+        return {name.strip(): value for (name, _, _), value in zip(pairs, values, strict=True)}
+    return values[0] if len(values) == 1 else values
+
+
+def _read(path: str, options: Namespace, inputs: Any = None, outputs: Any = None) -> Response:
+    """Read a log; `inputs` and `outputs` stand in for options that were left out."""
+    if options.inputs is None and inputs is None:
+        raise ValueError("--inputs is missing; name the input columns, or give --inputs '' for none")
+    return read_log(
+        path,
+        inputs=inputs if options.inputs is None else options.inputs,
+        outputs=options.outputs or outputs,
+        ignore=None if outputs else options.ignore,
+        **{key: getattr(options, key) for key in ("time", "dt", "sheet", "encoding", "decimal", "dayfirst")},
+    )
+
+
+def _read_all(paths: list[str], options: Namespace) -> list[Response]:
+    first = _read(paths[0], options)
+    return [first, *(_read(path, options, outputs=first.output_labels) for path in paths[1:])]
+
+
+def _refuse_overwriting(sources: list[str | None], targets: list[str | None]) -> None:
+    taken = {Path(source).resolve() for source in sources if source}
+    for target in filter(None, targets):
+        if Path(target).resolve() in taken:
+            raise ValueError(f"{target} is already in use by this command; write to another file")
+        taken.add(Path(target).resolve())
+
+
+def _read_model(file: Path) -> System:
+    try:
+        variables = json.loads(file.read_bytes()) if file.suffix.lower() == ".json" else read_arrays(file)
+        if not isinstance(variables, dict) or not {"A", "C"} <= set(variables):
+            raise ValueError("a model needs the matrices A and C, and takes B, D and dt")
+        if "header" in variables:
+            return load_behavior(file).to_statespace()
+        a = np.atleast_2d(variables["A"])
+        b = np.reshape(variables.get("B", np.zeros(len(a))), (len(a), -1))
+        c = np.reshape(variables["C"], (-1, len(a)))
+        d = np.asarray(variables.get("D", 0.0))
+        d = d.reshape(len(c), b.shape[1]) if d.any() else np.zeros((len(c), b.shape[1]))
+        labels = [str(label).strip() for label in variables.get("outputs", ())] or None
+        dt = float(np.squeeze(variables.get("dt", variables.get("Ts", 0.0))))
+        return ct.ss(a, b, c, d, dt, outputs=labels or len(c))
+    except ValueError as error:
+        raise ValueError(f"{file}: {error}") from error

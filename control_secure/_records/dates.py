@@ -1,0 +1,95 @@
+"""Dates and times of day, as seconds."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from .._core.numerics import Array
+
+_DATE = r"(\d{1,4})[./-]\s?(\d{1,2})[./-]\s?(\d{1,4})"
+_CLOCK = r"(\d{1,3})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)?\s*([AaPp][Mm])?\s*(Z|[A-Z]{3,4})?"
+_STAMP = re.compile(rf"(?:{_DATE}(?:[ T,_]+|$))?(?:{_CLOCK}\s*(?:([-+]\d\d?):?(\d\d)?)?)?")
+#: Hours east of UTC. Any other zone is accepted as long as it does not change.
+_ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
+_ZONES |= {f"{a}{b}T": i - 8 + k for i, a in enumerate("PMCE") for k, b in enumerate("SD")}
+
+
+def is_date(cell: str) -> bool:
+    """Tell whether text looks like a date or a time of day."""
+    return bool(re.search(rf"^{_DATE}|\d:\d\d|^\d\d?[ -][A-Za-z]{{3,9}}[ -]\d\d", cell))
+
+
+def seconds(stamps: Sequence[str], dayfirst: bool | None) -> Array:
+    """Return the seconds from the first of `stamps` to each."""
+    if re.match(r"\d{4}-?\d\d-?\d\d", stamps[0]) and not dayfirst:
+        try:
+            return _elapsed(pd.to_datetime(pd.Series(stamps), format="ISO8601", utc=True))
+        except ValueError:
+            pass
+    if not _STAMP.fullmatch(stamps[0]):
+        return _spelled_out(stamps)
+    dates: dict[tuple[str, ...], int] = {}
+    which, clock, unknown = np.empty(len(stamps), dtype=int), np.empty(len(stamps)), set()
+    for row, stamp in enumerate(stamps):
+        if not (found := _STAMP.fullmatch(stamp)):
+            raise ValueError(f"the time {stamp!r} in data row {row + 1} is no date; correct it")
+        *date, hour, minute, second, half, zone, east, part = found.groups("")
+        hours = int(hour or 0) % 12 + 12 * (half.upper() == "PM") if half else int(hour or 0)
+        shift = _ZONES.get(zone, 0) + int(east or 0) + int(east[:1] + (part or "0")) / 60
+        if zone not in _ZONES:
+            unknown.add(zone)
+        which[row] = dates.setdefault(tuple(date), len(dates))
+        clock[row] = 3600 * (hours - shift) + 60 * int(minute or 0)
+        clock[row] += float(second.replace(",", ".") or 0)
+    if len(unknown - {""}) > 1:
+        raise ValueError(f"the time zones {sorted(unknown)} are unknown; write offsets such as +02:00")
+    if not any(next(iter(dates))):
+        return np.asarray(np.unwrap(clock, period=86400.0) - clock[0])
+    readings = [86400 * days[which] + (clock - clock[0]) for days in _calendars(list(dates), dayfirst)]
+    # The wrong reading of day and month makes the clock leap.
+    leaps = [np.abs(np.diff(t, 2)).sum() for t in readings]
+    if len(readings) > 1 and leaps[0] == leaps[1] and not np.array_equal(*readings):
+        raise ValueError(
+            f"dates such as {stamps[0]!r} could have the day or the month first; say which with dayfirst"
+        )
+    return np.asarray(readings[int(np.argmin(leaps))])
+
+
+def _calendars(dates: list[tuple[str, ...]], dayfirst: bool | None) -> list[Array]:
+    """Return the days since the first date, for each order of the fields that is possible."""
+    orders = {True: ["%d %m {}"], False: ["%m %d {}"], None: ["%d %m {}", "%m %d {}"]}[dayfirst]
+    if len(dates[0][0]) == 4:
+        orders = ["%Y %m %d"]
+    elif len(dates[0][2]) == 2 and dayfirst is None:
+        orders.append("%y %m %d")
+    found = []
+    for order in orders:
+        pattern = order.format("%Y" if len(dates[0][2]) == 4 else "%y")
+        days = pd.to_datetime(pd.Series([" ".join(d) for d in dates]), format=pattern, errors="coerce")
+        if days.notna().all():
+            found.append(_elapsed(days) / 86400)
+    if not found:
+        raise ValueError(f"the dates, which begin with {'-'.join(dates[0])}, fit no calendar order")
+    return found
+
+
+def _spelled_out(stamps: Sequence[str]) -> Array:
+    """Read dates with month names, which have only one meaning."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for pattern in (None, "mixed"):
+            times = pd.to_datetime(pd.Series(stamps), format=pattern, errors="coerce", utc=True)
+            if times.notna().all():
+                return _elapsed(times)
+    row = int(np.argmax(times.isna()))
+    raise ValueError(
+        f"the time {stamps[row]!r} in data row {row + 1} is neither a number nor a date; "
+        "correct it, or name another column as time"
+    )
+
+
+def _elapsed(times: "pd.Series") -> Array:
+    return np.asarray((times - times.iloc[0]).dt.total_seconds(), dtype=float)
