@@ -124,37 +124,37 @@ class _Fitter:
     def best(self, estimate: Array) -> Finding:
         """Return the likeliest kind."""
         reading = estimate + self.deviation
-        fits = [self.bias(), self.ramp(), self.gain(estimate), *self.delays(reading, estimate)]
+        fits = [self.bias(), self.ramp(), *self.gains(estimate), *self.delays(reading, estimate)]
         costs = [self.cost(found, shape) + _PENALTY * count for found, shape, count in fits]
         found, shape, _ = fits[int(np.argmin(costs))]
+        unnamed = Finding("other", *self.span, 0.0)
+        if self.is_white() and self.cost(unnamed, 0 * shape) < min(costs):
+            return replace(unnamed, kind="noise")
         part = slice(min(found.start, self.span[0]), max(found.stop, self.span[1]))
         left = self.deviation - shape
-        white = _filtered(left, self.taps)[part]
-        before = float(np.mean(self.white[part] ** 2))
-        unnamed = Finding("other", *self.span, 0.0)
-        if min(costs) <= self.cost(unnamed, 0 * shape) + _PENALTY and (
-            np.mean(white**2) <= 2 + 0.1 * before * (not self.sharp) + 1e-6 * before
-            or np.sum(left[part] ** 2) <= _UNEXPLAINED * np.sum(shape**2) * (not self.sharp)
+        before, after = (np.mean(x[part] ** 2) for x in (self.white, _filtered(left, self.taps)))
+        if after <= 2 + before * (1e-6 if self.sharp else 0.1) or (
+            not self.sharp and np.sum(left[part] ** 2) <= _UNEXPLAINED * np.sum(shape**2)
         ):
             return found
-        inside = slice(*self.span)
-        return replace(unnamed, kind=self.unnamed(reading[inside], estimate[inside]))
+        return replace(unnamed, kind="replay" if self.is_foreign(reading, estimate) else "other")
 
-    def unnamed(self, reading: Array, estimate: Array) -> str:
-        """Tell added noise, and a foreign recording, from anything else."""
-        if len(reading) < 12:
-            return "other"
-        deviation, chance = reading - estimate, 3.5 / np.sqrt(len(reading))
-        moving = estimate - estimate.mean()
-        size = np.linalg.norm(deviation)
-        follows = deviation @ moving / (size * np.linalg.norm(moving) + 1e-300)
-        if follows < -0.4 and 0.3 < reading.std() / (estimate.std() + 1e-300) < 3:
-            return "replay"
-        healthy = max(1 - len(reading) / np.sum(self.white[slice(*self.span)] ** 2), 0.0)
-        memory = abs(deviation[1:] @ deviation[:-1]) / size**2
-        steps = np.sum(np.diff(deviation) ** 2) / size**2
-        quiet = np.sum(self.taps) ** 2 / np.sum(self.taps**2) < 0.3 and healthy < 0.99
-        return "noise" if memory < chance + 1 - healthy or (quiet and steps > 0.5) else "other"
+    def is_white(self) -> bool:
+        """Tell whether the deviation is the healthy one plus white noise."""
+        white = self.white[slice(*self.span)]
+        if len(white) < 12:
+            return False
+        added = max(1 - 1 / np.mean(white**2), 0.0)
+        expected = added * np.append(self.echo[1:] / 2 / self.echo[0], np.zeros(3))[:3]
+        observed = np.array([white[h:] @ white[:-h] for h in (1, 2, 3)]) / (white @ white)
+        spread = np.sum(white**2) ** 2 / np.sum(white**4) > len(white) / 12
+        return bool(spread and np.sum((observed - expected) ** 2) < 0.02 + 12 / (len(white) + 8))
+
+    def is_foreign(self, reading: Array, estimate: Array) -> bool:
+        """Tell whether the readings move as much as the estimate, but not with it."""
+        reading, estimate = (x[slice(*self.span)] - x[slice(*self.span)].mean() for x in (reading, estimate))
+        own, expected = np.linalg.norm(reading), np.linalg.norm(estimate)
+        return bool(len(reading) >= 12 and own / 3 < expected < 3 * own and abs(reading @ estimate) < 0.55 * own * expected)
 
     def cost(self, found: Finding, shape: Array) -> float:
         """Return minus twice the log likelihood, with free variance during the attack."""
@@ -174,14 +174,14 @@ class _Fitter:
         if self.sharp:
             return self.span
 
-        def gains(part: Array, score: Array) -> Array:
+        def worth(part: Array, score: Array) -> Array:
             match = np.cumsum(part * score)
             norm = np.cumsum(part * _filtered(part, self.echo))
             return np.asarray(match**2 / (norm + 1e-300) if free else 2 * match - norm)
 
         for _ in range(2):
-            start = stop - 1 - int(np.argmax(gains(shape[:stop][::-1], self.score[:stop][::-1])))
-            gain = gains(shape[start:], self.score[start:])
+            start = stop - 1 - int(np.argmax(worth(shape[:stop][::-1], self.score[:stop][::-1])))
+            gain = worth(shape[start:], self.score[start:])
             ended = np.argmax(gain) + start + 1
             lasting = float(np.sum(_filtered(shape[start:], self.taps) ** 2))
             match = shape[start:] @ self.score[start:]
@@ -221,14 +221,17 @@ class _Fitter:
         found, shape, count = min(fits, key=lambda fit: self.cost(*fit[:2]))
         return found, shape, count + 1
 
-    def gain(self, estimate: Array) -> tuple[Finding, Array, int]:
+    def gains(self, estimate: Array) -> list[tuple[Finding, Array, int]]:
         shapes = [estimate, np.ones(self.samples)]
         start, stop = self.span if self.span[1] - self.span[0] > 8 else (0, self.samples)
         for _ in range(2):
             weights = self.regress(shapes, start, stop)[0]
             start, stop = self.locate(weights[0] * estimate + weights[1], start, stop)
         weights, shape = self.regress(shapes, start, stop)
-        return Finding("gain", start, stop, 1 + float(weights[0])), shape, 2
+        # An imperfect estimate makes any offset follow it a little.
+        if not self.sharp and np.var(shape[start:stop]) < 0.1 * np.mean(shape[start:stop] ** 2) and abs(weights[0]) < 0.2:
+            return []
+        return [(Finding("gain", start, stop, 1 + float(weights[0])), shape, 2)]
 
     def delays(self, reading: Array, estimate: Array) -> list[tuple[Finding, Array, int]]:
         start, stop = self.span

@@ -21,7 +21,8 @@ def adjusted(
     noise = np.sqrt(np.diag(baseline.model.R))
     coarser = sensor_steps > 1.5 * learned.sensor_steps
     steps = np.where(coarser, sensor_steps / scaling.y_spread, 0.0)
-    steps[steps < 0.3 * noise] = 0.0
+    # Sensors that nearly repeat each other check each other far below their own noise.
+    steps[steps < 0.3 / np.sqrt(np.diag(np.linalg.inv(baseline.model.R)))] = 0.0
     # An input on a grid is a test signal's levels, unless the readings were rounded too.
     rounded = coarser.any() & (input_steps > 1.5 * learned.input_steps)
     inputs = np.where(rounded, input_steps / scaling.u_spread, 0.0)[scaling.used]

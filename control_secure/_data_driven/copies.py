@@ -26,7 +26,7 @@ def find_copies(
             both = np.round((both - both[np.nanargmin(np.abs(both))]) / steps[sensor])
         if np.any(np.diff(np.sort(both)) == 0):
             others = moving[moving != sensor]
-            finding = _freeze(y, both[: len(clean)], sensor, others, chance)
+            finding = _freeze(both[len(clean) + 1 :], both[: len(clean)], y[:, others], chance)
             if finding := finding or _replay(y, clean, both, others, chance / len(both)):
                 found[sensor] = finding
     return found
@@ -36,8 +36,8 @@ def _longest(mask: Mask) -> slice:
     return max(stretches(mask), key=lambda run: run.stop - run.start, default=slice(0, 0))
 
 
-def _freeze(y: Array, clean: Array, sensor: int, others: Indices, chance: float) -> Finding | None:
-    same = y[1:, sensor] == y[:-1, sensor]
+def _freeze(values: Array, clean: Array, others: Array, chance: float) -> Finding | None:
+    same = values[1:] == values[:-1]
     if same.sum() < 3:
         return None
     run, usual = _longest(same), clean[1:] == clean[:-1]
@@ -45,9 +45,11 @@ def _freeze(y: Array, clean: Array, sensor: int, others: Indices, chance: float)
     repeats = (np.sum(usual[1:] & usual[:-1]) + 1) / (np.sum(usual) + 2) if usual.any() else 0.02
     if run.stop - run.start < max(3 * (longest.stop - longest.start), np.log(chance) / np.log(repeats)):
         return None
-    held = y[run.start : run.stop + 1, others]
+    if np.sum(usual & (clean[1:] == values[run.start])) > max(2, usual.sum() / 4):
+        return None  # a value at which the sensor saturates or rests
+    held = others[run.start : run.stop + 1]
     # Where most sensors stand still, it is the plant or the logger that does.
-    if 2 * np.sum(np.all(held == held[0], axis=0)) > len(others):
+    if 2 * np.sum(np.all(held == held[0], axis=0)) > others.shape[1]:
         return None
     return Finding("freeze", run.start + int(run.start > 0), run.stop + 1, 0.0)
 
@@ -121,7 +123,7 @@ def own_copies(y: Array, steps: Array, false_alarm: float) -> dict[int, Finding]
         elif run.start > 0 or run.stop > len(values) // 2:
             rest = np.delete(values, np.s_[run.start + 1 : run.stop + 1])
             fine = np.median(np.abs(np.diff(rest))) > 2 * steps[sensor]
-            if fine and _freeze(values[:, None], rest, 0, known[:0], false_alarm / y.size):
+            if fine and _freeze(values, rest, y[:, :0], false_alarm / y.size):
                 start = int(known[run.start])
                 # A first value that continues the signal is the last honest reading.
                 jump = abs(values[run.start] - values[run.start - 1]) if run.start else np.inf

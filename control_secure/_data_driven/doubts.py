@@ -1,12 +1,12 @@
 """Causes of misfit other than a lying sensor."""
 
 from collections.abc import Mapping
+from functools import reduce
 from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import fdtri
 
-from .._core.consensus import indices
 from .._core.diagnosis import Finding
 from .._core.numerics import Array
 from .._core.search import Outcome, Subset
@@ -17,61 +17,97 @@ if TYPE_CHECKING:
     from .identify import Inquiry
 
 #: Signals may exceed the clean record's by this factor and still count as covered.
-_COVERED = 1.1
+_COVERED = 1.25
+#: With more suspects than this, they are doubted together.
+_MOST_TRIALS = 32
+#: Evidence below this many times its limit is too faint to blame most sensors on.
+_FAINT = 2.5
 
 
 def driven_beyond(
-    inquiry: "Inquiry", sensors: Subset, kept: Subset, outcome: Outcome
-) -> tuple[Subset, str] | None:
-    """Return the sensors whose misfit harder driving could explain, with the reason.
+    inquiry: "Inquiry",
+    sensors: Subset,
+    kept: Subset,
+    outcome: Outcome,
+    findings: Mapping[int, Finding],
+) -> tuple[Subset, int, str]:
+    """Return the sensors whose misfit harder driving could explain, its start, and the reason.
 
     A nonlinearity's error grows at least with the square of the signals, so
     blame stands only where the evidence exceeds its limit by more than that.
     """
     judge, clean = inquiry.judge, inquiry.baseline.y
-    honest = indices(kept - outcome.undecided)
-    low, high = np.nanmin(clean[:, honest], axis=0), np.nanmax(clean[:, honest], axis=0)
+    low, high = np.nanmin(clean, axis=0), np.nanmax(clean, axis=0)
 
-    def drive(subset: Subset) -> float:
-        found = judge.evidence(subset)
-        near = slice(max(found.end - found.test.length - 32, 0), found.end)
-        reach = np.abs(2 * inquiry.y[near][:, honest] - low - high) / (high - low + 0.1)
-        return max(float(inquiry.drive[near].max()), float(np.nanmax(reach, initial=0.0)))
+    def reach(sensor: int) -> Array:
+        off_centre = np.abs(2 * inquiry.y[:, sensor] - low[sensor] - high[sensor])
+        return np.asarray(np.nan_to_num(off_centre) / (high[sensor] - low[sensor] + 0.1))
 
+    drive = reduce(np.maximum, map(reach, kept - outcome.undecided), inquiry.drive)
+    shapeless = {j for j in sensors - kept if j not in findings or _is_shapeless(findings[j])}
+    if inquiry.baseline.margin > 1 and 1 < len(shapeless) <= _MOST_TRIALS:
+        # On an irregular plant, suspects that leave their range together may be telling the truth.
+        together = np.sort([reach(j) for j in shapeless], axis=0)[-2]
+        drive = np.maximum(drive, np.minimum(together, 2.0))
+    if drive.max() <= _COVERED:
+        return frozenset(), 0, ""
     suspects = sensors - kept if outcome.best is not None else frozenset()
-    trials = {frozenset([j]): kept | {j} for j in suspects} if 0 < len(suspects) <= 8 else {}
+    trials = {frozenset([j]): kept | {j} for j in suspects} if len(suspects) <= _MOST_TRIALS else {}
     doubted: Subset = frozenset()
-    hardest = 1.0
+    hardest, start = 1.0, len(drive)
     for blamed, subset in (trials or {suspects | outcome.undecided: sensors}).items():
-        factor = drive(subset)
-        if factor > _COVERED and (outcome.best is None or judge.misfit(subset) < 2 * factor**2):
-            doubted, hardest = doubted | blamed, max(hardest, factor)
-    if not doubted:
-        return None
-    return doubted, (
-        f"The plant was driven beyond what was learned, {hardest:.2g} times the clean record's "
-        f"range, which may be why {names(inquiry.record, doubted | outcome.undecided)} did not "
-        "fit; learn from a record that covers this operation."
+        found = judge.evidence(subset)
+        first = max(found.end - found.test.length - 32, 0)
+        near = drive[first : found.end + 1]
+        if near.max() > _COVERED and (outcome.best is None or found.ratio < 2 * near.max() ** 2):
+            doubted, hardest = doubted | blamed, max(hardest, near.max())
+            start = min(start, first + int(np.argmax(near > _COVERED)))
+    if 3 * len(doubted & shapeless) >= len(shapeless) > 2:
+        doubted |= shapeless
+    reason = (
+        f"The plant was driven beyond what was learned, {hardest:.2g} times as far as the clean "
+        "record covers, which may be why the undecided sensors did not fit; learn from a record "
+        "that covers this operation."
     )
+    return doubted, start, reason
+
+
+def _is_shapeless(found: Finding) -> bool:
+    """Tell whether a wrong model could give an attack of this kind."""
+    return found.kind in ("other", "gain", "noise") or (found.kind == "replay" and not found.delay)
 
 
 def plant_changed(
     inquiry: "Inquiry", findings: Mapping[int, Finding], traces: Mapping[int, Trace], sensors: Subset
 ) -> str:
-    """Return a reason if most sensors are blamed, and all for following other dynamics."""
-    if 2 * len(findings) <= len(sensors):
+    """Return a reason if several sensors are blamed for answering the inputs in a new way.
+
+    One such sensor is taken to lie. Several are likelier to share a changed
+    plant, unless each merely has a gain or a delay and they are a minority.
+    """
+    if len(findings) < 2:
         return ""
-    shapeless = {"other"} if inquiry.learned.exact else {"other", "gain", "delay", "noise"}
-    scaling = inquiry.learned.scaling
-    for sensor, found in findings.items():
-        if found.kind not in shapeless and (found.kind != "replay" or found.delay):
-            return ""
-        deviation = (inquiry.record.y[:, sensor] - traces[sensor].estimate) / scaling.y_spread[sensor]
+    exact, spread = inquiry.learned.exact, inquiry.learned.scaling.y_spread
+    majority = 2 * len(findings) > len(sensors)
+
+    def is_dynamic(sensor: int) -> bool:
+        found = findings[sensor]
+        if not (_is_shapeless(found) or found.kind == "delay"):
+            return False
+        deviation = (inquiry.record.y[:, sensor] - traces[sensor].estimate) / spread[sensor]
         part = slice(found.start, min(found.stop, found.start + 4000))
-        if not _follows_inputs(inquiry.u[part], deviation[part, None]):
-            return ""
+        return _follows_inputs(inquiry.u[part], deviation[part, None])
+
+    plain = all(found.kind in ("gain", "delay") for found in findings.values())
+    if majority and not exact:
+        faint = inquiry.judge.misfit(sensors) < _FAINT
+        changed = faint or 2 * sum(map(is_dynamic, findings)) > len(findings)
+    else:
+        changed = not plain and all(map(is_dynamic, findings))
+    if not changed:
+        return ""
     return (
-        f"Most sensors ({names(inquiry.record, findings)}) answer the inputs differently than "
+        f"Several sensors ({names(inquiry.record, findings)}) answer the inputs differently than "
         "before, so the plant itself has probably changed; if it has, learn its behavior again."
     )
 

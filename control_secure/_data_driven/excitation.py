@@ -108,11 +108,12 @@ class Envelope:
 
     `whitener` acts on windows of scaled inputs. Their mean square after it is
     their *leverage*, about 1 on clean data, and `peaks` are its largest clean
-    values at one sample and over many.
+    values at one sample and over many. Each input was common up to `reach`.
     """
 
     whitener: Array
     peaks: Array
+    reach: Array
 
     @classmethod
     def of(cls, u: Array, lag: int) -> "Envelope":
@@ -122,12 +123,15 @@ class Envelope:
         factor = triangular_of(parts, width) / np.sqrt(len(u))
         spread = np.linalg.cholesky(factor.T @ factor + 1e-4 * np.eye(width))
         whitener = np.linalg.inv(spread).T / np.sqrt(max(width, 1))
-        return cls(whitener, cls(whitener, np.ones(2))._levels(u).max(axis=1) + 1e-3)
+        reach = 1.5 * np.maximum(np.nanquantile(np.abs(u[:: len(u) // 20_000 + 1]), 0.99, axis=0), 1.0) if u.size else np.ones(0)
+        peaks = cls(whitener, np.ones(2), reach)._levels(u).max(axis=1) + 1e-3
+        return cls(whitener, peaks, reach)
 
     def drive(self, u: Array) -> tuple[float, Array]:
         """Return the mean leverage, and by what factor each sample exceeds the clean range."""
         levels = self._levels(u)
-        return float(levels[0].mean()), np.sqrt(np.max(levels / self.peaks[:, None], axis=0))
+        rare = np.nanmax(np.abs(u) / self.reach, axis=1, initial=0.0)
+        return float(levels[0].mean()), np.maximum(np.sqrt(np.max(levels.T / self.peaks, axis=1)), rare)
 
     def _levels(self, u: Array) -> Array:
         lag = len(self.whitener) // max(u.shape[1], 1)

@@ -1,5 +1,6 @@
 """Any kind of attack, judged against a learned behavior."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -137,10 +138,14 @@ class Inquiry:
         reasons.append(outcome_reason(outcome, record, max_attacked))
         if attacked.difference(copies) or undecided:
             contested = sensors.difference(copies)
-            if not self.learned.exact and (doubt := driven_beyond(self, contested, kept, outcome)):
-                doubted, reasons[-1] = doubt
-                undecided |= doubted
-            elif reason := plant_changed(self, findings, traces, sensors):
+            doubted, start, reason = frozenset[int](), 0, ""
+            if not self.learned.exact:
+                doubted, start, reason = driven_beyond(self, contested, kept, outcome, findings)
+            uncopied = {j: found for j, found in findings.items() if j not in copies}
+            if doubted:
+                undecided |= doubted - self._attacked_before(start, max_attacked, trusted)
+                reasons[-1] = reason if undecided else ""
+            elif reason := plant_changed(self, uncopied, traces, contested):
                 undecided, reasons[-1] = contested, reason
         spread = self.learned.scaling.y_spread
         return make_verdict(
@@ -151,6 +156,15 @@ class Inquiry:
             traces,
             sensitivity(self.baseline, len(self.y), self.judge.false_alarm) * spread,
         )
+
+    def _attacked_before(self, stop: int, max_attacked: int | None, trusted: Subset) -> Subset:
+        """Return the sensors that the samples before `stop` convict by themselves."""
+        if not max(32, self.baseline.model.order // self.y.shape[1] + 2) <= stop < len(self.y):
+            return frozenset()
+        record = self.record
+        head = replace(record, t=record.t[:stop], u=record.u[:stop], y=record.y[:stop])
+        early = Inquiry(self.learned, head, self.judge.false_alarm, self.baseline)
+        return frozenset(early.verdict(max_attacked, trusted)._details.findings)
 
     def _woken(self) -> Subset:
         """Return the sensors that move now but did not before, unless there is no noise."""

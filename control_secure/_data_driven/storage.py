@@ -23,7 +23,7 @@ _SHAPES = {
     **{"A": "nn", "B": "nj", "C": "pn", "D": "pj", "Q": "nn", "R": "pp", "S": "np"},
     **{"u_level": "m", "u_spread": "m", "y_level": "p", "y_spread": "p", "used": "k"},
     **{"u": "Tj", "y": "Tp", "optimism": "p", "drift": "p", "whitener": "ww", "peaks": "2"},
-    **{"input_steps": "m", "sensor_steps": "p"},
+    **{"reach": "m", "input_steps": "m", "sensor_steps": "p"},
 }
 
 
@@ -102,7 +102,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Learned:
         channels,
         Scaling(*some("u_level u_spread y_level y_spread used")),
         Baseline(model, u, y, int(fitted), optimism, drift, 0 * drift, float(margin)),
-        Envelope(*some("whitener peaks")),
+        Envelope(*some("whitener peaks reach")),
         int(header["samples"]),
         bool(header["exact"]),
         *some("input_steps sensor_steps"),

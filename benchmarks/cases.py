@@ -1,0 +1,126 @@
+"""The accuracy cases besides the window trial. The tests run small versions of them."""
+
+from collections import Counter
+
+import control as ct
+import numpy as np
+
+import control_secure as cs
+
+from . import records
+from .records import response
+from .simulation import Rig, needs_feedback, random_plant, sampled
+from .trial import KINDS, WINDOW, attacked
+
+#: The rows and the falsified sensor of BATADAL's attacks on sensors alone.
+BATADAL_NAMED = {1: (1727, 1777, "L_T7"), 3: (2337, 2397, "L_T1"), 6: (3727, 3821, "L_T4")}
+BATADAL_OTHERS = ((2027, 2051), (2827, 2921), (3497, 3557), (3927, 4037))
+
+
+def overdriven_mirror(windows):
+    """Return the shares of healthy 200 mV windows with a sensor blamed, and undecided."""
+    behavior = cs.learn_behavior(response(*records.mirror("100mV_train")))
+    u, y = records.mirror("200mV_test")
+    starts = np.linspace(0, len(u) - WINDOW, windows).astype(int)
+    verdicts = [cs.identify_attacks(behavior, response(u[s : s + WINDOW], y[s : s + WINDOW])) for s in starts]
+    return np.mean([bool(v.attacked) for v in verdicts]), np.mean([bool(v.undecided) for v in verdicts])
+
+
+def batadal(stride):
+    """Return the verdict on each named attack, and those on attack-free stretches of 120 rows."""
+    *clean, sensors = records.batadal(3)
+    u, y, _ = records.batadal(4)
+
+    def labelled(u, y):
+        made = response(u, y)
+        made.output_labels = sensors
+        return made
+
+    behavior = cs.learn_behavior(labelled(*clean))
+
+    def judge(start, stop):
+        return cs.identify_attacks(behavior, labelled(u[start:stop], y[start:stop]))
+
+    named = {number: judge(start - 60, stop) for number, (start, stop, _) in BATADAL_NAMED.items()}
+    spans = [span[:2] for span in BATADAL_NAMED.values()] + list(BATADAL_OTHERS)
+    starts = [s for s in range(0, len(u) - 120, stride) if all(s + 120 <= a or s >= b for a, b in spans)]
+    return named, [judge(s, s + 120) for s in starts]
+
+
+def smallest_bias(trials, sizes, seed=0):
+    """Return how often each bias, in noise deviations, is named: by us, and by an oracle.
+
+    The oracle knows the plant, its state and the noise. It tests every onset
+    on every sensor, at a limit simulated for the same false-alarm rate.
+    """
+    rng = np.random.default_rng(seed)
+    rig = Rig(ct.c2d(cs.plants.mass_spring_damper(), 1.3), 0.05, 0.0)
+    noise, counts = 0.05 * rig.size, np.zeros((2, len(sizes)))
+
+    def ratios(errors):
+        sums = np.cumsum(errors[::-1], axis=0) / np.sqrt(np.arange(1, 501))[:, None]
+        return np.abs(sums).max(axis=0)
+
+    limit = np.quantile([ratios(rng.standard_normal((500, 3))).max() for _ in range(5000)], 0.99)
+    for trial in range(trials):
+        if trial % 10 == 0:
+            behavior = cs.learn_behavior(rig.record(rng, 5000))
+        u, y, states = rig.arrays(rng, 500)
+        sensor = trial % 3
+        for index, size in enumerate(sizes):
+            false = y.copy()
+            false[250:, sensor] += size * noise[sensor]
+            verdict = cs.identify_attacks(behavior, response(u, false, 1.3))
+            counts[0, index] += verdict.attacked == (verdict.sensors[sensor],)
+            found = ratios((false - states @ rig.plant.C.T) / noise)
+            counts[1, index] += found.max() > limit and found.argmax() == sensor
+    return counts / trials
+
+
+def simulated_rigs(seed=0):
+    """Return noisy plants by name: examples, random ones and, if present, SLICOT's."""
+    rng = np.random.default_rng(seed)
+    paper = ct.c2d(cs.plants.mass_spring_damper(), 1.3)
+    rigs = {
+        "paper": Rig(paper),
+        "paper, closed loop": Rig(paper, feedback=True),
+        "tank": Rig(ct.c2d(cs.plants.quadruple_tank(), 5.0)),
+        "chain": Rig(ct.c2d(cs.plants.chain(5), 0.7)),
+        "pendulum, closed loop": Rig(ct.c2d(cs.plants.inverted_pendulum(), 0.05), feedback=True),
+    }
+    for kind in ("white", "coloured", "correlated", "heavy"):
+        for feedback in (False, True):
+            name = f"random, {kind}" + ", closed loop" * feedback
+            rigs[name] = Rig(random_plant(rng, 6, 2, 5), feedback=feedback, kind=kind)
+    for name, model in (records.slicot() if records.folder() else {}).items():
+        plant = sampled(model)
+        rigs[name + ", closed loop" * needs_feedback(plant)] = Rig(plant, feedback=needs_feedback(plant))
+    return rigs
+
+
+def simulated(rig, clean_windows, attacked_windows, seed=0):
+    """Count false alarms, and right sensors and kinds, for one rig at default settings.
+
+    The attacks are the window trial's, on the record. One is *clear* if its
+    RMS is at least five times the sensor's noise.
+    """
+    rng, counts = np.random.default_rng(seed), Counter()
+    u, y, _ = rig.arrays(rng, 4000)
+    behavior, level, spread = cs.learn_behavior(response(u, y)), y.mean(axis=0), y.std(axis=0)
+    for window in range(clean_windows):
+        u, y = (part[100:] for part in rig.arrays(rng, WINDOW + 100)[:2])
+        verdict = cs.identify_attacks(behavior, response(u, y))
+        counts["windows"] += 1
+        counts["false alarms"] += bool(verdict.attacked or verdict.undecided)
+        for kind in KINDS * (window < attacked_windows):
+            j, start = int(rng.integers(y.shape[1])), int(rng.integers(120, 181))
+            false = attacked(y, kind, j, start, level[j], spread[j], rng)
+            if np.sqrt(np.mean((false - y)[start:, j] ** 2)) >= 5 * rig.sensor_noise * rig.size[j]:
+                verdict = cs.identify_attacks(behavior, response(u, false))
+                label = verdict.sensors[j]
+                counts["clear attacks"] += 1
+                counts["named"] += verdict.attacked == (label,)
+                counts["wrong blame"] += bool(set(verdict.attacked) - {label})
+                counts["kind right"] += verdict.kind.get(label) == kind
+                counts[kind, verdict.kind.get(label)] += 1
+    return counts
