@@ -9,6 +9,7 @@ import numpy as np
 
 from ._core.diagnosis import Finding
 from ._core.numerics import Array
+from ._core.reconstruction import Trace
 from ._core.search import Outcome
 from ._records.record import Record, Response, listing
 from ._tables import html_table, text_table
@@ -33,14 +34,6 @@ class ByLabel(Mapping[str, _Value]):
 
     def __repr__(self) -> str:
         return repr(self._items)
-
-
-@dataclass(frozen=True)
-class Trace:
-    """What a suspect sensor should have read, and the evidence against it, by sample."""
-
-    estimate: Array
-    evidence: Array | None = None
 
 
 @dataclass(frozen=True)

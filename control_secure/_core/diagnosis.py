@@ -48,12 +48,12 @@ def whitening_taps(deviation: Array, floor: float = NOISE_FLOOR) -> Array:
 
 def evidence_over_time(deviation: Array, taps: Array) -> Array:
     """Return the strongest recent shift or scatter at each sample, in noise deviations."""
-    white = _filtered(np.nan_to_num(deviation), taps)
+    white = filtered(np.nan_to_num(deviation), taps)
     evidence = np.abs(white)
     for length in (n for n in (4, 16, 64, 256) if n <= len(white)):
         box = np.ones(length)
-        scatter = np.sqrt(2 * _filtered(white**2, box)) - np.sqrt(2 * length)
-        shift = np.abs(_filtered(white, box)) / np.sqrt(length)
+        scatter = np.sqrt(2 * filtered(white**2, box)) - np.sqrt(2 * length)
+        shift = np.abs(filtered(white, box)) / np.sqrt(length)
         evidence = np.maximum(evidence, np.maximum(scatter, shift))
     return np.asarray(evidence)
 
@@ -68,12 +68,18 @@ def diagnose(reading: Array, estimate: Array, taps: Array, copied: Finding | Non
     deviation = np.interp(samples, known, reading[known] - estimate[known])
     fitter = _Fitter(deviation, taps)
     found = _frozen(reading, known, fitter) or copied or fitter.best(estimate)
+    if found is copied and found.kind == "delay":
+        # The copy shows where a delay begins, but only the estimate shows where it ends.
+        fits = fitter.delays(estimate + deviation, estimate)
+        if fits and fits[0][0].delay == found.delay and fits[0][0].stop > found.start:
+            found = replace(found, stop=fits[0][0].stop)
     if found.kind in ("bias", "ramp", "gain"):
         return found
     return replace(found, size=float(np.sqrt(np.mean(deviation[found.start : found.stop] ** 2))))
 
 
-def _filtered(values: Array, taps: Array) -> Array:
+def filtered(values: Array, taps: Array) -> Array:
+    """Return `values` through a causal filter that starts from rest."""
     return np.asarray(np.convolve(values, taps)[: len(values)], dtype=float)
 
 
@@ -103,8 +109,8 @@ class _Fitter:
 
     def __init__(self, deviation: Array, taps: Array) -> None:
         self.deviation, self.taps, self.samples = deviation, taps, len(deviation)
-        self.white = _filtered(deviation, taps)
-        self.score = _filtered(self.white[::-1], taps)[::-1]
+        self.white = filtered(deviation, taps)
+        self.score = filtered(self.white[::-1], taps)[::-1]
         self.echo = np.convolve(taps, taps[::-1])[len(taps) - 1 :]
         self.echo[1:] *= 2
         power = np.minimum(self.white**2, 1e4)
@@ -132,7 +138,7 @@ class _Fitter:
             return replace(unnamed, kind="noise")
         part = slice(min(found.start, self.span[0]), max(found.stop, self.span[1]))
         left = self.deviation - shape
-        before, after = (np.mean(x[part] ** 2) for x in (self.white, _filtered(left, self.taps)))
+        before, after = (np.mean(x[part] ** 2) for x in (self.white, filtered(left, self.taps)))
         if after <= 2 + before * (1e-6 if self.sharp else 0.1) or (
             not self.sharp and np.sum(left[part] ** 2) <= _UNEXPLAINED * np.sum(shape**2)
         ):
@@ -158,7 +164,7 @@ class _Fitter:
 
     def cost(self, found: Finding, shape: Array) -> float:
         """Return minus twice the log likelihood, with free variance during the attack."""
-        power = _filtered(self.deviation - shape, self.taps) ** 2
+        power = filtered(self.deviation - shape, self.taps) ** 2
         inside = power[found.start : found.stop]
         level = max(float(inside.mean()), 1.0)
         outside = power[: found.start].sum() + np.minimum(power[found.stop :], 1e3).sum()
@@ -176,14 +182,14 @@ class _Fitter:
 
         def worth(part: Array, score: Array) -> Array:
             match = np.cumsum(part * score)
-            norm = np.cumsum(part * _filtered(part, self.echo))
+            norm = np.cumsum(part * filtered(part, self.echo))
             return np.asarray(match**2 / (norm + 1e-300) if free else 2 * match - norm)
 
         for _ in range(2):
             start = stop - 1 - int(np.argmax(worth(shape[:stop][::-1], self.score[:stop][::-1])))
             gain = worth(shape[start:], self.score[start:])
             ended = np.argmax(gain) + start + 1
-            lasting = float(np.sum(_filtered(shape[start:], self.taps) ** 2))
+            lasting = float(np.sum(filtered(shape[start:], self.taps) ** 2))
             match = shape[start:] @ self.score[start:]
             lasting = match**2 / (lasting + 1e-300) if free else 2 * match - lasting
             stop = int(ended) if gain.max() > 1.02 * lasting + 2 * _PENALTY else self.samples
@@ -192,7 +198,7 @@ class _Fitter:
     def regress(self, shapes: list[Array], start: int, stop: int) -> tuple[Array, Array]:
         """Return the weights of `shapes` on a stretch, and their sum."""
         cuts = np.array([self.cut(shape, start, stop) for shape in shapes])
-        white = np.array([_filtered(cut, self.taps) for cut in cuts])
+        white = np.array([filtered(cut, self.taps) for cut in cuts])
         weights = np.linalg.lstsq(white.T, self.white)[0]
         return weights, weights @ cuts
 
@@ -209,7 +215,7 @@ class _Fitter:
         fits = []
         for stop in {self.span[1], self.samples}:
             match = np.cumsum(np.cumsum(self.score[:stop][::-1]))
-            norm = np.cumsum(_filtered(time[:stop] + 1, self.taps) ** 2)
+            norm = np.cumsum(filtered(time[:stop] + 1, self.taps) ** 2)
             if stop < self.samples:
                 norm += (time[:stop] + 1) ** 2 * np.sum(np.cumsum(self.taps[::-1])[:-1] ** 2)
             start = stop - 1 - int(np.argmax(match**2 / norm))

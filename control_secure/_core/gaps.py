@@ -7,8 +7,8 @@ side. A missing input cuts the record, and the state is fitted anew after it.
 
 import numpy as np
 
-from .kalman import Filter, Model, start_spread
-from .numerics import Array, Indices, overlapping_blocks, stretches, triangular
+from .kalman import WIDE, Filter, start_spread
+from .numerics import Array, stretches, triangular
 
 
 def run_with_gaps(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array]:
@@ -84,7 +84,7 @@ def _fill_piece(kalman: Filter, u: Array, y: Array) -> Array:
     return filled
 
 
-def smooth(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array, Array]:
+def smooth(kalman: Filter, u: Array, y: Array, width: float = WIDE) -> tuple[Array, Array, Array]:
     """Return the states given the whole record, and the scores of both noises.
 
     With M the joint covariance of process and sensor noise, their expected
@@ -94,21 +94,10 @@ def smooth(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array, Array]:
     order = kalman.model.order
     states, process, sensor = (np.full((len(y), n), np.nan) for n in (order, order, y.shape[1]))
     for part in stretches(~np.isnan(u).any(axis=1)):
-        predicted, innovations = kalman.run(u[part], fill(kalman, u[part], y[part]))
+        predicted, innovations = kalman.run(u[part], fill(kalman, u[part], y[part]), width)
         weighted = innovations @ kalman.weight
         pull = weighted @ kalman.model.C
         process[part] = later = kalman.adjoint(pull)
         sensor[part] = weighted - later @ kalman.gain
         states[part] = predicted + (pull + later @ kalman.transition) @ kalman.error
     return states, process, sensor
-
-
-def estimate(model: Model, kalman: Filter, kept: Indices, u: Array, y: Array) -> Array:
-    """Return what each sensor of `model` should read, given only those in `kept`."""
-    readings = np.empty(y.shape)
-    for around, inner in overlapping_blocks(len(y)):
-        states, process, sensor = smooth(kalman, u[around], y[around][:, kept])
-        block = states @ model.C.T + u[around] @ model.D.T
-        block += process @ model.S + sensor @ model.R[kept]
-        readings[around][inner] = block[inner]
-    return readings

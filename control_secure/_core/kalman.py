@@ -9,7 +9,7 @@ import scipy.linalg
 from .numerics import NOISE_FLOOR, Array, Indices, null_space, observability_factor, propagate
 
 #: An initial state may be this many times larger than the readings show.
-_START_SPREAD = 100.0
+WIDE = 100.0
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ class Filter:
         self.transition = own.A - self.gain @ own.C
         self._starts: dict[int, tuple[Array, Array]] = {}
 
-    def run(self, u: Array, y: Array) -> tuple[Array, Array]:
+    def run(self, u: Array, y: Array, width: float = WIDE) -> tuple[Array, Array]:
         """Return the predicted states and the innovations of a gapless record."""
         model = self.model
         free = y - u @ model.D.T
@@ -90,8 +90,8 @@ class Filter:
         if not model.order or not y.size:
             return states, innovations
         head = min(len(y), self.memory)
-        basis, variance = self.start_uncertainty(head, start_spread(y))
-        ridge = start_spread(y) ** -2
+        basis, variance = self.start_uncertainty(head, start_spread(y, width))
+        ridge = start_spread(y, width) ** -2
         start = np.zeros(model.order)
         # The normal equations lose digits; each repeat wins them back.
         for _ in range(4):
@@ -143,9 +143,9 @@ class Filter:
         return observability_factor(self.transition, self.whitener @ self.model.C, samples)
 
 
-def start_spread(y: Array) -> float:
+def start_spread(y: Array, width: float = WIDE) -> float:
     """Return the prior deviation of the initial state of a record."""
-    return _START_SPREAD * float(np.nanmax(np.abs(y[:32]), initial=1.0))
+    return width * float(np.nanmax(np.abs(y[:32]), initial=1.0))
 
 
 def _without_hidden_modes(model: Model, sensors: Indices) -> Model:

@@ -3,7 +3,7 @@
 Every tolerance is relative, and applies to channels scaled to unit size.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 from math import isqrt
 from typing import Any
@@ -135,20 +135,35 @@ def propagate(transition: Array, forcing: Array, start: Array | None = None) -> 
     return padded[:samples]
 
 
+def sound_cholesky(gram: Array) -> Array | None:
+    """Return R with R'R = `gram`, or None if forming `gram` cost too many digits.
+
+    This is several times quicker than QR of the data, but keeps half the digits.
+    """
+    try:
+        factor = np.linalg.cholesky(gram).T
+    except np.linalg.LinAlgError:
+        return None
+    return factor if np.all(np.diag(factor) ** 2 > 1e-9 * np.diag(gram)) else None
+
+
 def observability_factor(transition: Array, output: Array, steps: int) -> Array:
-    """Return R with R'R the observability Gramian over `steps` samples."""
-    order = len(transition)
-    total = np.zeros((0, order))
-    factor, power = triangular(output), transition
-    while steps:
-        if steps & 1:
-            total = triangular(factor, total @ power)
-        steps >>= 1
-        if steps:
-            if np.abs(power).max(initial=0.0) < 1e-18:
-                return factor
-            factor, power = triangular(factor, factor @ power), power @ power
-    return total
+    """Return R with R'R the observability Gramian over `steps` samples, by doubling."""
+
+    def summed(part: Array, join: Callable[[Array, Array, Array], Array]) -> Array:
+        total, power, left = None, transition, steps
+        while True:
+            if left & 1:
+                total = part if total is None else join(part, total, power)
+            left >>= 1
+            if not left or np.abs(power).max(initial=0.0) < 1e-18:
+                return part if left or total is None else total
+            part, power = join(part, part, power), power @ power
+
+    gram = summed(output.T @ output, lambda first, later, power: first + power.T @ later @ power)
+    if (factor := sound_cholesky(gram)) is not None:
+        return factor
+    return summed(triangular(output), lambda first, later, power: triangular(first, later @ power))
 
 
 def independent_columns(data: Array) -> Indices:

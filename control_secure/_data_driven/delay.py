@@ -10,9 +10,10 @@ from scipy.special import chdtri
 from .._core.diagnosis import Finding
 from .._core.numerics import Array, check_size, independent_columns
 from .._core.progress import progress
+from .._core.reconstruction import Trace
 from .._records.arguments import probability, sensor_indices
 from .._records.record import Record, Response, unpack_runs
-from .._verdict import Trace, Verdict, make_verdict, names
+from .._verdict import Verdict, make_verdict, names
 from .excitation import order_of
 from .regression import lagged, regress, standardized
 from .rounding import rounding_steps

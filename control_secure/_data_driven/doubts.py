@@ -9,8 +9,9 @@ from scipy.special import fdtri
 
 from .._core.diagnosis import Finding
 from .._core.numerics import Array
+from .._core.reconstruction import Trace
 from .._core.search import Outcome, Subset
-from .._verdict import Trace, names
+from .._verdict import names
 from .windows import Windows
 
 if TYPE_CHECKING:
@@ -85,8 +86,11 @@ def plant_changed(
     One such sensor is taken to lie. Several are likelier to share a changed
     plant, unless each merely has a gain or a delay and they are a minority.
     """
-    if len(findings) < 2:
+    if not findings:
         return ""
+    judge = inquiry.judge
+    strongest, rest = judge.evidence(sensors), sensors.difference(findings)
+    faint = strongest.ratio < _FAINT and not inquiry.learned.exact
     exact, spread = inquiry.learned.exact, inquiry.learned.scaling.y_spread
     majority = 2 * len(findings) > len(sensors)
 
@@ -99,16 +103,18 @@ def plant_changed(
         return _follows_inputs(inquiry.u[part], deviation[part, None])
 
     plain = all(found.kind in ("gain", "delay") for found in findings.values())
-    if majority and not exact:
-        faint = inquiry.judge.misfit(sensors) < _FAINT
-        changed = faint or 2 * sum(map(is_dynamic, findings)) > len(findings)
+    if faint and strongest.test.shape in ("gain", "lag") and not majority:
+        # The others may show the same, too faintly for a test that was not aimed.
+        changed = max(judge.retest(strongest, rest, 0.05 / len(rest)).values()) > 1
+    elif majority and not exact:
+        changed = faint or 2 * sum(map(is_dynamic, findings)) >= len(findings)
     else:
-        changed = not plain and all(map(is_dynamic, findings))
+        changed = len(findings) > 1 and not plain and all(map(is_dynamic, findings))
     if not changed:
         return ""
     return (
-        f"Several sensors ({names(inquiry.record, findings)}) answer the inputs differently than "
-        "before, so the plant itself has probably changed; if it has, learn its behavior again."
+        f"Several sensors, most clearly {names(inquiry.record, findings)}, answer the inputs in a "
+        "new way, so the plant itself has probably changed; if it has, learn its behavior again."
     )
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._core.consensus import indices
-from .._core.diagnosis import Finding, diagnose, evidence_over_time, whitening_taps
-from .._core.gaps import estimate
+from .._core.diagnosis import Finding, whitening_taps
 from .._core.numerics import NOISE_FLOOR, Array, Mask, check_size
+from .._core.reconstruction import Trace, describe, estimate
 from .._core.search import Outcome, Subset, search
 from .._records.arguments import (
     PerSensor,
@@ -19,7 +19,7 @@ from .._records.arguments import (
     sensor_indices,
 )
 from .._records.record import Record, Response, align, unpack
-from .._verdict import Trace, Verdict, make_verdict, names, outcome_reason, support_caveat
+from .._verdict import Verdict, make_verdict, names, outcome_reason, support_caveat
 from .adjustment import adjusted
 from .behavior import Learned, behavior_of
 from .calibration import Baseline
@@ -188,25 +188,18 @@ class Inquiry:
         self, kept: Subset, suspects: Subset, attacked: Subset, copies: dict[int, Finding]
     ) -> tuple[dict[int, Trace], dict[int, Finding]]:
         """Estimate the suspects from the sensors in `kept`, and diagnose the attacked."""
-        traces: dict[int, Trace] = {}
-        findings: dict[int, Finding] = {}
         if not suspects - kept:
-            return traces, findings
-        baseline, scaling = self.baseline, self.learned.scaling
-        kalman, chosen = self.judge.filter(kept), indices(kept)
-        estimates = estimate(baseline.model, kalman, chosen, self.u, self.y)
-        clean_u, clean_y = baseline.u[:2048], baseline.y[:2048]
-        healthy = clean_y - estimate(baseline.model, kalman, chosen, clean_u, clean_y)
-        slack = self.judge.slack(kept)
-        for j in suspects - kept:
-            floor = np.hypot(NOISE_FLOOR, baseline.tolerance[j] / 2)
-            taps = whitening_taps(healthy[:, j], floor) / slack[j]
-            evidence = evidence_over_time(self.y[:, j] - estimates[:, j], taps)
-            traces[j] = Trace(estimates[:, j] * scaling.y_spread[j] + scaling.y_level[j], evidence)
-            if j in attacked:
-                found = diagnose(self.y[:, j], estimates[:, j], taps, copies.get(j))
-                findings[j] = found.scaled(float(scaling.y_spread[j]))
-        return traces, findings
+            return {}, {}
+        baseline, scaling, wanted = self.baseline, self.learned.scaling, indices(suspects - kept)
+        u, y = baseline.u[:2048], baseline.y[:2048]
+        expected = estimate(baseline.model, self.judge.filter(kept), indices(kept), wanted, u, y)
+        floors, slack = np.hypot(NOISE_FLOOR, baseline.tolerance / 2), self.judge.slack(kept)
+        # The clean record's own unknown start is no part of a healthy error.
+        taps = {
+            int(j): whitening_taps(healthy[len(healthy) // 4 :], floors[j]) / slack[j]
+            for j, healthy in zip(wanted, (y[:, wanted] - expected).T, strict=True)
+        }
+        return describe(self.judge, kept, taps, attacked, copies, (scaling.y_level, scaling.y_spread))
 
 
 def _where(mask: Mask) -> Subset:

@@ -14,6 +14,8 @@ from .statistics import Test, tests_for
 
 #: A noise-free model keeps its floor up to readings this many times the clean ones.
 _HEADROOM = 30.0
+#: Where the clean record obeys the theory, evidence this far over its limit needs no calibration.
+_PLAIN = 2.0
 #: The standard normal quantile of a bias that is named 95% of the time.
 _POWER = 1.645
 
@@ -69,18 +71,19 @@ class DataJudge(ModelJudge):
         that has to allow for every shape, time and sensor.
         """
         found = self.evidence(sensors)
-        start = max(found.end - 4 * found.test.length - 256, 0)
-        u, y = self.u[start : found.end], self.y[start : found.end]
 
         def standing(kept: Subset) -> bool:
-            if found.sensor not in kept:
-                return False
-            limits = self.baseline.subset(kept)
-            limit = limits.limit(found.test, self.false_alarm / 4, self.leverage)
-            ratio = limits.scores(u, y)(found.test)[-1] / limit / self._headroom(kept)[limits.chosen]
-            return bool(ratio[limits.chosen == found.sensor][0] > 1)
+            return found.sensor in kept and self.retest(found, kept, self.false_alarm / 4)[found.sensor] > 1
 
         return [e for e in explanations if not standing(sensors - e)] or explanations
+
+    def retest(self, found: Evidence, kept: Subset, chance: float) -> dict[int, float]:
+        """Repeat one test, in one window, on each of `kept`; return its ratios."""
+        start = max(found.end - 4 * found.test.length - 256, 0)
+        limits = self.baseline.subset(kept)
+        values = limits.scores(self.u[start : found.end], self.y[start : found.end])(found.test)[-1]
+        values /= limits.limit(found.test, chance, self.leverage) * self._headroom(kept)[limits.chosen]
+        return dict(zip(limits.chosen.tolist(), values.tolist(), strict=True))
 
     def _headroom(self, kept: Subset) -> Array:
         """Rounding error grows with the readings, which matters where noise is absent."""
@@ -114,7 +117,7 @@ class DataJudge(ModelJudge):
             ratio = ratios[test]
             if ratio.max() <= best.ratio:
                 break
-            if ratio.max() > 1:
+            if 1 < ratio.max() < (_PLAIN if self.baseline.margin == 1 else np.inf):
                 ratio = peaks[test] / limits.limit(test, chances[test], self.leverage) / headroom
             if ratio.max() > best.ratio:
                 top = int(np.argmax(ratio))

@@ -8,9 +8,10 @@ from scipy.special import fdtrc, ncfdtr
 from .._core.diagnosis import Finding, best_stretch
 from .._core.numerics import Array, check_size, independent_columns
 from .._core.progress import progress
+from .._core.reconstruction import Trace
 from .._records.arguments import attack_count, probability, whole
 from .._records.record import Response, unpack
-from .._verdict import Trace, Verdict, make_verdict, names
+from .._verdict import Verdict, make_verdict, names
 from .copies import own_copies
 from .excitation import order_of
 from .regression import Regression, lagged, regress, standardized

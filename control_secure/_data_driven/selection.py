@@ -32,7 +32,7 @@ class Choice:
     """The settings of a fit.
 
     `trial` was fitted without the samples in `held_out`. It is None for
-    noise-free data, which needs no validation.
+    noise-free data, which needs no validation, and only one window in `step`.
     """
 
     mixing: Array
@@ -40,11 +40,12 @@ class Choice:
     order: int
     trial: Model | None
     held_out: Mask
+    step: int = 1
 
 
 def fit(u: Array, y: Array, choice: Choice) -> Model:
     """Fit a model with the chosen settings to all of a record."""
-    windows = Windows(u, y @ choice.mixing, choice.structure.lag)
+    windows = Windows(u, y @ choice.mixing, choice.structure.lag, choice.step)
     mapping = state_map(windows, choice.structure)[0][:, : choice.order]
     realizer = Realizer(windows, y, choice.mixing, mapping, choice.structure.feedthrough)
     return realizer.model(mapping.shape[1])
@@ -63,7 +64,7 @@ def choose_exact(
     found = rank_of(state_map(exact, structure)[1], 0.01 * RANK_TOL)
     if order is not None and order < found:
         return None
-    return Choice(mixing, structure, found, None, np.zeros(len(u), dtype=bool))
+    return Choice(mixing, structure, found, None, np.zeros(len(u), dtype=bool), exact.step)
 
 
 def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> Choice:
@@ -135,12 +136,27 @@ def _exact_windows(u: Array, z: Array) -> Windows | None:
         # Exactness shows in a few windows as well as in all.
         stop = windows.ends[: 2 * windows.columns + 200][-1] + 1
         misfit = _misfit(Windows(u[:stop], z[:stop], lag), direct=True)
-        if misfit < 0.01 * RANK_TOL and _is_exact(windows, direct=True):
+        if misfit < 0.01 * RANK_TOL:
             longer = Windows(u, z, min(2 * lag, lag + 100 // windows.stride))
-            return longer if len(longer.ends) > 2 * longer.columns else windows
+            windows = longer if len(longer.ends) > 2 * longer.columns else windows
+            if exact := _thinned(windows):
+                return exact
         if windows.columns > _MAX_COLUMNS / 3 and misfit > 0.7 * previous:
             return None
         previous, lag = misfit, lag + 1 + (lag // 2 if spare > 3 * windows.columns else 0)
+
+
+def _thinned(windows: Windows) -> Windows | None:
+    """Return few windows whose predictor is exact on all, or None if none is."""
+    few = replace(windows, step=max(len(windows.ends) // (2 * windows.columns + 300), 1))
+    if few.step > 1 and _is_exact(few, direct=True):
+        count = few.regressors(few.lag)
+        factor = ridged(few.factor, count, 100 * LEAST_RIDGE, len(few.ends))
+        weights = np.linalg.solve(factor[:count, :count], factor[:count, count:])
+        errors = (np.abs(b[:, count:] - b[:, :count] @ weights).max() for b in windows.blocks())
+        if max(errors) < RANK_TOL:
+            return few
+    return windows if _is_exact(windows, direct=True) else None
 
 
 def _misfit(windows: Windows, direct: bool) -> float:

@@ -13,17 +13,21 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.numerics import Array, Indices, row_blocks, triangular_of
+from .._core.numerics import Array, Indices, row_blocks, sound_cholesky, triangular_of
 from .._core.progress import progress
 
 
 @dataclass(frozen=True)
 class Windows:
-    """The complete windows of `lag` + 1 samples of inputs `u` and signals `z`."""
+    """The complete windows of `lag` + 1 samples of inputs `u` and signals `z`.
+
+    With a `step`, only one window in so many is taken.
+    """
 
     u: Array
     z: Array
     lag: int
+    step: int = 1
 
     @property
     def stride(self) -> int:
@@ -44,7 +48,7 @@ class Windows:
         broken = np.isnan(self.u).any(axis=1) | np.isnan(self.z).any(axis=1)
         count = np.concatenate([[0], np.cumsum(broken)])
         span = self.lag + 1
-        return np.flatnonzero(count[span:] == count[:-span]) + self.lag
+        return np.flatnonzero(count[span:] == count[:-span])[:: self.step] + self.lag
 
     def past(self, ends: Indices) -> Array:
         """Return the `lag` samples before each of `ends`, newest first."""
@@ -65,21 +69,12 @@ class Windows:
 
     @cached_property
     def factor(self) -> Array:
-        """R with R'R the sum of the windows' outer products.
-
-        Cholesky is several times quicker than QR but keeps half the digits,
-        which is enough only where there is noise.
-        """
+        """R with R'R the sum of the windows' outer products."""
         gram = np.zeros((self.columns, self.columns))
         for block in self.blocks():
             gram += block.T @ block
-        try:
-            factor = np.linalg.cholesky(gram).T
-            if np.all(np.diag(factor) ** 2 > 1e-9 * np.diag(gram)):
-                return factor
-        except np.linalg.LinAlgError:
-            pass
-        return triangular_of(self.blocks(), self.columns)
+        factor = sound_cholesky(gram)
+        return triangular_of(self.blocks(), self.columns) if factor is None else factor
 
 
 def joined(runs: Sequence[Array]) -> Array:

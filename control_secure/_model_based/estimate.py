@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from .._core.consensus import indices
-from .._core.diagnosis import Finding, diagnose, evidence_over_time
-from .._core.gaps import estimate, smooth
+from .._core.diagnosis import Finding
+from .._core.gaps import smooth
 from .._core.kalman import Filter, Model, start_spread
 from .._core.numerics import Array, check_size, overlapping_blocks
+from .._core.reconstruction import Trace, describe
 from .._core.search import Outcome, Subset, search
 from .._records import arguments
 from .._records.record import Record, Response, System, unpack
-from .._verdict import Trace, Verdict, make_verdict, names, outcome_reason, support_caveat
+from .._verdict import Verdict, make_verdict, names, outcome_reason, support_caveat
 from .judge import BoundJudge, CovarianceJudge
 from .noise import with_estimated_noise
 from .observability import SensorSubsetObservability
@@ -258,15 +259,7 @@ def _describe(
     judge: CovarianceJudge, kept: Subset, outcome: Outcome, units: Units
 ) -> tuple[dict[int, Trace], dict[int, Finding]]:
     """Estimate the sensors that are not `kept`, and diagnose the attacked ones."""
-    traces, findings = {}, {}
     model, kalman = judge.model, judge.filter(kept)
-    if outcome.best:
-        estimates = estimate(model, kalman, indices(kept), judge.u, judge.y)
-        variance = np.diag(model.R) + np.sum(model.C @ kalman.error * model.C, axis=1)
-        for j in outcome.best:
-            taps = np.array([variance[j] ** -0.5])
-            evidence = evidence_over_time(judge.y[:, j] - estimates[:, j], taps)
-            traces[j] = Trace(estimates[:, j] * units.sensor[j], evidence)
-            if j in outcome.attacked:
-                findings[j] = diagnose(judge.y[:, j], estimates[:, j], taps).scaled(units.sensor[j])
-    return traces, findings
+    variance = np.diag(model.R) + np.sum(model.C @ kalman.error * model.C, axis=1)
+    taps = {j: np.array([variance[j] ** -0.5]) for j in outcome.best or ()}
+    return describe(judge, kept, taps, outcome.attacked, {}, (0 * units.sensor, units.sensor))

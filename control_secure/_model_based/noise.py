@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.gaps import estimate, smooth
+from .._core.gaps import smooth
 from .._core.kalman import Filter, Model
 from .._core.numerics import Array, observability_factor
+from .._core.reconstruction import estimate
 
 #: Noise is estimated on no more rows than this, in so many blocks.
 _MOST_ROWS, _BLOCKS = 4000, 8
@@ -38,7 +39,7 @@ def with_estimated_noise(model: Model, u: Array, y: Array, *, clean: bool) -> tu
         noisy = replace(model, Q=model.Q + sources * process @ sources.T, R=model.R + np.diag(sensor))
         kalman = Filter(noisy)
         if turn % 10 == 0 and np.isnan(y).any():
-            filled = np.where(np.isnan(y), estimate(noisy, kalman, np.arange(len(sensor)), u, y), y)
+            filled = np.where(np.isnan(y), estimate(noisy, kalman, *[np.arange(len(sensor))] * 2, u, y), y)
         _, process_score, sensor_score = smooth(kalman, u, filled)
         echo = observability_factor(kalman.transition, kalman.whitener @ model.C, min(kalman.memory, len(y)))
         expected = np.sum((echo @ sources) ** 2, axis=0) + 1e-300

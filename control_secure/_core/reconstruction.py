@@ -1,0 +1,114 @@
+"""What suspect sensors should have read, and what was done to them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from .consensus import ModelJudge, indices
+from .diagnosis import Finding, diagnose, evidence_over_time, filtered
+from .gaps import smooth
+from .kalman import Filter, Model, start_spread
+from .numerics import Array, Indices, overlapping_blocks, propagate
+from .search import Subset
+
+#: The initial state of an estimate is taken to be about this many times the readings. A
+#: wider prior would amplify noise in the modes that the honest sensors hardly see.
+_MODEST = 2.0
+#: A suspect's own first samples, this many at most, may settle such modes.
+_OPENING = 512
+
+
+@dataclass(frozen=True)
+class Trace:
+    """What a suspect sensor should have read, and the evidence against it, by sample."""
+
+    estimate: Array
+    evidence: Array | None = None
+
+
+def estimate(model: Model, kalman: Filter, kept: Indices, wanted: Indices, u: Array, y: Array) -> Array:
+    """Return what the `wanted` sensors of `model` should read, given those in `kept`."""
+    readings = np.empty((len(y), len(wanted)))
+    dropped = model.A - kalman.model.A
+    for around, inner in overlapping_blocks(len(y)):
+        states, process, sensor = smooth(kalman, u[around], y[around][:, kept], _MODEST)
+        if dropped.any() and _stays_finite(model.A, len(states)):
+            # The filter leaves out lasting modes that it cannot see, but the inputs still move them.
+            states = states + propagate(model.A, np.nan_to_num(states) @ dropped.T)
+        block = states @ model.C[wanted].T + u[around] @ model.D[wanted].T
+        block += process @ model.S[:, wanted] + sensor @ model.R[np.ix_(kept, wanted)]
+        readings[around][inner] = block[inner]
+    return readings
+
+
+def describe(
+    judge: ModelJudge,
+    kept: Subset,
+    taps: Mapping[int, Array],
+    attacked: Subset,
+    copies: Mapping[int, Finding],
+    scale: tuple[Array, Array],
+) -> tuple[dict[int, Trace], dict[int, Finding]]:
+    """Estimate each sensor that has whitening `taps`, and diagnose the `attacked`.
+
+    The results are in the units that `scale`, a level and a spread, leads to.
+    """
+    traces, findings = {}, {}
+    model, kalman, (level, spread) = judge.model, judge.filter(kept), scale
+    estimates = estimate(model, kalman, indices(kept), indices(frozenset(taps)), judge.u, judge.y)
+    for sensor, expected in zip(sorted(taps), estimates.T, strict=True):
+        reading = judge.y[:, sensor]
+        expected += _missed_start(model, kalman, sensor, reading - expected, taps[sensor], judge.y[:32, indices(kept)])
+        evidence = evidence_over_time(reading - expected, taps[sensor])
+        traces[sensor] = Trace(expected * spread[sensor] + level[sensor], evidence)
+        if sensor in attacked:
+            found = diagnose(reading, expected, taps[sensor], copies.get(sensor))
+            findings[sensor] = found.scaled(float(spread[sensor]))
+    return traces, findings
+
+
+def _stays_finite(transition: Array, samples: int) -> bool:
+    return bool(np.abs(np.linalg.eigvals(transition)).max() < 1e6 ** (1 / samples))
+
+
+def _missed_start(
+    model: Model, kalman: Filter, sensor: int, deviation: Array, taps: Array, opening: Array
+) -> Array | float:
+    """Return the free response that only the suspect sees, if it begins honestly.
+
+    That is, if a free response explains its deviation for longer than it would
+    explain anything.
+    """
+    samples, head = len(deviation), deviation[:_OPENING]
+    basis, variance = kalman.start_uncertainty(min(samples, kalman.memory), start_spread(opening))
+    unknown = basis * np.sqrt(variance)
+    transition = model.A - kalman.gain @ kalman.model.C
+    if np.linalg.norm(model.C[sensor] @ unknown) * taps[0] < 2 or not _stays_finite(transition, samples):
+        return 0.0
+    silence = np.zeros((len(head), model.order))
+    free = propagate(transition.T, silence, model.C[sensor]) @ unknown
+    white = np.transpose([filtered(column, taps) for column in (*free.T, head)])
+    white[: len(taps) - 1] = np.c_[free, head][: len(taps) - 1] * np.linalg.norm(taps) / len(taps)
+    white[np.isnan(white).any(axis=1)] = 0.0
+    _, strength, axes = np.linalg.svd(white[:, :-1], full_matrices=False)
+    axes = axes[strength > 0.5]
+    rows = np.c_[white[:, :-1] @ axes.T, white[:, -1]]
+
+    def factor(count: int) -> Array:
+        prior = np.eye(len(axes) + 1) * np.append(np.ones(len(axes)), 0.0)
+        return np.linalg.qr(np.vstack([rows[:count], prior]), mode="r")
+
+    low, high = 0, len(rows) + 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        fits = factor(middle)[-1, -1] ** 2 <= 1.5 * chdtri(middle, 1e-3)
+        low, high = (middle, high) if fits else (low, middle)
+    # A slow attack is under way well before it shows.
+    honest = 2 * low // 3
+    if honest <= len(axes) + 1:
+        return 0.0
+    fit = factor(honest)
+    start = unknown @ axes.T @ np.linalg.solve(fit[:-1, :-1], fit[:-1, -1])
+    return np.asarray(propagate(transition, np.zeros((samples, model.order)), start) @ model.C[sensor])
