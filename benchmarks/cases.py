@@ -22,8 +22,13 @@ def overdriven_mirror(windows):
     behavior = cs.learn_behavior(response(*records.mirror("100mV_train")))
     u, y = records.mirror("200mV_test")
     starts = np.linspace(0, len(u) - WINDOW, windows).astype(int)
-    verdicts = [cs.identify_attacks(behavior, response(u[s : s + WINDOW], y[s : s + WINDOW])) for s in starts]
-    return np.mean([bool(v.attacked) for v in verdicts]), np.mean([bool(v.undecided) for v in verdicts])
+    verdicts = [
+        cs.identify_attacks(behavior, response(u[s : s + WINDOW], y[s : s + WINDOW]))
+        for s in starts
+    ]
+    return np.mean([bool(v.attacked) for v in verdicts]), np.mean(
+        [bool(v.undecided) for v in verdicts]
+    )
 
 
 def batadal(stride):
@@ -43,7 +48,9 @@ def batadal(stride):
 
     named = {number: judge(start - 60, stop) for number, (start, stop, _) in BATADAL_NAMED.items()}
     spans = [span[:2] for span in BATADAL_NAMED.values()] + list(BATADAL_OTHERS)
-    starts = [s for s in range(0, len(u) - 120, stride) if all(s + 120 <= a or s >= b for a, b in spans)]
+    starts = [
+        s for s in range(0, len(u) - 120, stride) if all(s + 120 <= a or s >= b for a, b in spans)
+    ]
     return named, [judge(s, s + 120) for s in starts]
 
 
@@ -94,7 +101,9 @@ def simulated_rigs(seed=0):
             rigs[name] = Rig(random_plant(rng, 6, 2, 5), feedback=feedback, kind=kind)
     for name, model in (records.slicot() if records.folder() else {}).items():
         plant = sampled(model)
-        rigs[name + ", closed loop" * needs_feedback(plant)] = Rig(plant, feedback=needs_feedback(plant))
+        rigs[name + ", closed loop" * needs_feedback(plant)] = Rig(
+            plant, feedback=needs_feedback(plant)
+        )
     return rigs
 
 

@@ -25,7 +25,9 @@ def collusion(sensors, liars, states, noise=0.0, seed=0, clean_samples=5000):
     live, false = (run(plant, fresh, 3 * rng.standard_normal(states)) for _ in range(2))
     chosen = np.sort(rng.choice(sensors, liars, replace=False))
     live[:, chosen] = false[:, chosen]
-    clean, live = (y + noise * clean.std(axis=0) * rng.standard_normal(y.shape) for y in (clean, live))
+    clean, live = (
+        y + noise * clean.std(axis=0) * rng.standard_normal(y.shape) for y in (clean, live)
+    )
     return response(u, clean), response(fresh, live), tuple(f"y[{j}]" for j in chosen)
 
 
@@ -48,19 +50,25 @@ def many_sensors(sensors, liars, states, noise=0.0):
         return cs.identify_attacks(clean, live)
 
     verdict = ours()
-    times = side_by_side(ours, lambda: np.linalg.qr(windows, mode="r"), repeats=5 if sensors < 500 else 2)
+    times = side_by_side(
+        ours, lambda: np.linalg.qr(windows, mode="r"), repeats=5 if sensors < 500 else 2
+    )
     return verdict.attacked == truth and not verdict.undecided, *times, peak_memory(ours)
 
 
 def against_algorithm1():
     rng = np.random.default_rng(0)
     plant = random_plant(rng, 6, 4, 16)
-    clean, live = (response(u, run(plant, u)) for u in (rng.standard_normal((n, 4)) for n in (5000, 200)))
+    clean, live = (
+        response(u, run(plant, u)) for u in (rng.standard_normal((n, 4)) for n in (5000, 200))
+    )
     live = cs.attacks.inject(live, [1, 4, 7, 8, 13], rng.standard_normal((5, 100)), start=100)
     answers = {}
     ours, theirs = side_by_side(
         lambda: answers.update(ours=cs.identify_attacks(clean, live).attack_free),
-        lambda: answers.update(theirs=cs.paper.algorithm1(clean, live, 6, 5, threshold=1e-6).attack_free),
+        lambda: answers.update(
+            theirs=cs.paper.algorithm1(clean, live, 6, 5, threshold=1e-6).attack_free
+        ),
         repeats=1,
     )
     return answers["ours"] == answers["theirs"], theirs / ours
@@ -93,7 +101,13 @@ def long_record(samples):
 
 def observability():
     rng = np.random.default_rng(0)
-    plant = ct.ss(rng.standard_normal((100, 100)) / 10, np.ones((100, 1)), rng.standard_normal((200, 100)), 0, 1)
+    plant = ct.ss(
+        rng.standard_normal((100, 100)) / 10,
+        np.ones((100, 1)),
+        rng.standard_normal((200, 100)),
+        0,
+        1,
+    )
     ours, theirs = side_by_side(
         lambda: cs.SensorSubsetObservability(plant, 60), lambda: np.linalg.eig(plant.A), repeats=10
     )
@@ -106,7 +120,9 @@ def main():
     def add(case, measured, target):
         rows.append({"Case": case, "Measured": measured, "Target": target})
 
-    for sensors, liars, states, noise in tqdm([(100, 45, 100, 0), (1000, 300, 50, 0), (100, 30, 30, 0.02)], "sensors"):
+    for sensors, liars, states, noise in tqdm(
+        [(100, 45, 100, 0), (1000, 300, 50, 0), (100, 30, 30, 0.02)], "sensors"
+    ):
         exact, ours, qr, memory = many_sensors(sensors, liars, states, noise)
         add(
             f"{liars} colluding of {sensors} sensors, {states} states, {noise:.0%} noise",
@@ -114,9 +130,17 @@ def main():
             "exact; at most 10 QRs; under 4 GB",
         )
     same, ratio = against_algorithm1()
-    add("5 of 16 sensors, beside Algorithm 1", f"{'same' if same else 'another'} answer; {ratio:.0f} times faster", "same answer; 100 times")
+    add(
+        "5 of 16 sensors, beside Algorithm 1",
+        f"{'same' if same else 'another'} answer; {ratio:.0f} times faster",
+        "same answer; 100 times",
+    )
     for name in ("mirror", "frame") if records.folder() else ():
-        add(f"Learning {name}, beside N4SID and its bank", f"{against_n4sid(name):.1f} times faster", "3 times")
+        add(
+            f"Learning {name}, beside N4SID and its bank",
+            f"{against_n4sid(name):.1f} times faster",
+            "3 times",
+        )
     lengths = [10_000, 30_000, 100_000, 300_000, 1_000_000]
     times, memories = zip(*map(long_record, tqdm(lengths, "samples")), strict=True)
     add(
@@ -124,14 +148,20 @@ def main():
         f"{times[-1] / times[2]:.1f} times the time; memory {memories[-1]:.1f} records",
         "at most 12 times; 5 records",
     )
-    add("SensorSubsetObservability, 200 sensors, 100 states", f"{observability():.1f} eigendecompositions", "at most 20")
+    add(
+        "SensorSubsetObservability, 200 sensors, 100 states",
+        f"{observability():.1f} eigendecompositions",
+        "at most 20",
+    )
     save_table("scale", rows)
     print(machine())
 
     counts = [10, 30, 100, 300, 1000]
     costs = np.array([many_sensors(n, 3 * n // 10, 20, 0.02)[1:3] for n in tqdm(counts, "plot")])
     figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-    left.loglog(counts, costs / costs[0, 0], "o-", label=["learn and identify", "one QR of the windows"])
+    left.loglog(
+        counts, costs / costs[0, 0], "o-", label=["learn and identify", "one QR of the windows"]
+    )
     left.set(xlabel="sensors, 30% of them colluding", ylabel="time, relative to ours at 10")
     right.loglog(lengths, np.divide(times, times[0]), "o-", label="learn and identify")
     right.loglog(lengths, np.divide(lengths, lengths[0]), "k:", label="proportional")

@@ -60,9 +60,13 @@ class Rig:
         a, b, c = self.plant.A, self.plant.B, self.plant.C
         self.gain, self.observer = np.zeros(b.T.shape), np.zeros(c.T.shape)
         if self.feedback:
-            reach = sum(np.sum((c @ np.linalg.matrix_power(a, k) @ b) ** 2, axis=1) for k in range(10))
+            reach = sum(
+                np.sum((c @ np.linalg.matrix_power(a, k) @ b) ** 2, axis=1) for k in range(10)
+            )
             weight = c.T / (reach + 1e-12 * reach.max()) @ c
-            weight = (weight + weight.T) / 2 + 1e-9 * np.diag(np.diag(weight)) + 1e-30 * np.eye(len(a))
+            weight = (
+                (weight + weight.T) / 2 + 1e-9 * np.diag(np.diag(weight)) + 1e-30 * np.eye(len(a))
+            )
             cost = scipy.linalg.solve_discrete_are(a, b, weight, np.eye(b.shape[1]))
             self.gain = np.linalg.solve(np.eye(b.shape[1]) + b.T @ cost @ b, b.T @ cost @ a)
         self.size = np.zeros(len(c))
@@ -96,7 +100,9 @@ class Rig:
             y[k] = true[k] if falsify is None else falsify(k, true[: k + 1])
             seen = y[k] if monitor is None else monitor.update(u[k], y[k]).outputs
             if self.feedback:
-                estimate = a @ estimate + b @ u[k] + self.observer @ (seen - c @ estimate - d @ u[k])
+                estimate = (
+                    a @ estimate + b @ u[k] + self.observer @ (seen - c @ estimate - d @ u[k])
+                )
             states[k], state = state, a @ state + b @ u[k] + shaken[k]
         return u, y, states
 

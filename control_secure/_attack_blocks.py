@@ -74,7 +74,12 @@ def delay_block(
 
 
 def replay_block(
-    sys: System, sensor: Sensors, samples: int, start: float, stop: float | None = None, **names: Any
+    sys: System,
+    sensor: Sensors,
+    samples: int,
+    start: float,
+    stop: float | None = None,
+    **names: Any,
 ) -> System:
     """Return a block that loops the last `samples` readings before `start`.
 

@@ -115,7 +115,9 @@ def cross_check(
 
     longest = max(runs, key=lambda run: len(run.t))
     way, units, noisy = _calibrated(plant, longest)
-    model = Case(sys, live, max_attacked, honest, false_alarm).solve([noisy], units, CovarianceJudge)
+    model = Case(sys, live, max_attacked, honest, false_alarm).solve(
+        [noisy], units, CovarianceJudge
+    )
     misfits = _misfits(behavior, noisy, units, longest)
     reasons = []
     if misfits:
@@ -133,7 +135,9 @@ def cross_check(
         "redundancy": (behavior.redundancy, SensorSubsetObservability(sampled, 0).redundancy),
     }
     degrees = _model_degrees(way)
-    for label, pair in zip(data.sensors, zip(_data_degrees(runs, degrees), degrees.tolist(), strict=True), strict=True):
+    for label, pair in zip(
+        data.sensors, zip(_data_degrees(runs, degrees), degrees.tolist(), strict=True), strict=True
+    ):
         table[f"relative degree of {label}"] = pair
     for label, own in zip(data.sensors, model.verdict.sensors, strict=True):
         table[f"status of {label}"] = data.status(label), model.verdict.status(own)
@@ -175,7 +179,11 @@ def _model_degrees(way: Sampled) -> Array:
     plant, inputs = way.plant, len(way.plant.inputs)
     now, following = np.split(plant.B, 2, axis=1)
     degrees = staircase_degrees(replace(plant, B=now))
-    return np.asarray(np.minimum(degrees, staircase_degrees(replace(plant, B=following, D=0 * plant.D[:, :inputs])) - 1))
+    return np.asarray(
+        np.minimum(
+            degrees, staircase_degrees(replace(plant, B=following, D=0 * plant.D[:, :inputs])) - 1
+        )
+    )
 
 
 def _data_degrees(runs: list[Record], expected: Array) -> list[float]:

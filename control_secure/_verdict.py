@@ -109,7 +109,9 @@ class Verdict:
         y = record.y.copy()
         for sensor in self._details.findings:
             y[:, sensor] = self._details.traces[sensor].estimate
-        return replace(record, y=y, input_labels=record.inputs, output_labels=self.sensors).response()
+        return replace(
+            record, y=y, input_labels=record.inputs, output_labels=self.sensors
+        ).response()
 
     def status(self, sensor: str) -> str:
         """Return 'attacked', 'attack-free' or 'undecided' for a label."""
@@ -162,7 +164,10 @@ class Verdict:
         return "; ".join([*parts, f"{len(self.attack_free)} of {len(self.sensors)} attack-free"])
 
     def _table(self) -> list[list[str]]:
-        rows, record = [["sensor", "status", "since", "until", "kind", "size"]], self._details.record
+        rows, record = (
+            [["sensor", "status", "since", "until", "kind", "size"]],
+            self._details.record,
+        )
         for sensor, label in enumerate(self.sensors):
             rows.append([label, self.status(label), "", "", "", ""])
             if found := self._details.findings.get(sensor):
@@ -199,7 +204,9 @@ def make_verdict(
     return Verdict(
         sensors=labels,
         attacked=tuple(label for label, _ in named),
-        attack_free=tuple(s for j, s in enumerate(labels) if j not in doubted and j not in findings),
+        attack_free=tuple(
+            s for j, s in enumerate(labels) if j not in doubted and j not in findings
+        ),
         undecided=tuple(labels[sensor] for sensor in sorted(doubted)),
         reason=" ".join(reason for reason in reasons if reason),
         onset=ByLabel((label, float(record.t[found.start])) for label, found in named),

@@ -188,7 +188,9 @@ def _attack(
     record = _unpack(response, "response")
     chosen, t = _arguments.sensor_indices(sensor, record.sensors, "sensor"), record.t
     first, last = (
-        default if time is None else int(_np.sum(t < _arguments.number(time, name) - 1e-6 * record.dt))
+        default
+        if time is None
+        else int(_np.sum(t < _arguments.number(time, name) - 1e-6 * record.dt))
         for time, name, default in ((start, "start", 0), (stop, "stop", len(t)))
     )
     if first >= last:

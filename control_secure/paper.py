@@ -181,7 +181,9 @@ def algorithm3(response: _Response, relative_degree: _Any, *, threshold: float =
     """
     record = _record.unpack(response, "response")
     if _np.shape(relative_degree) != (len(record.sensors),):
-        raise ValueError(f"relative_degree needs one entry for each of {len(record.sensors)} sensors")
+        raise ValueError(
+            f"relative_degree needs one entry for each of {len(record.sensors)} sensors"
+        )
     answered = _np.abs(record.y) > threshold
     extra = _np.where(answered.any(axis=0), answered.argmax(axis=0), _np.inf) - relative_degree
     scores = dict(zip(record.sensors, extra.tolist(), strict=True))

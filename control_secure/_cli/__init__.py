@@ -20,15 +20,31 @@ def _names(value: str) -> list[str]:
 
 def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("columns and file format").add_argument
-    add("--inputs", type=_names, metavar="A,B", help="input columns; * matches anything, '' is none")
-    add("--outputs", type=_names, metavar="C,D", help="sensor columns (default: all other numeric ones)")
+    add(
+        "--inputs", type=_names, metavar="A,B", help="input columns; * matches anything, '' is none"
+    )
+    add(
+        "--outputs",
+        type=_names,
+        metavar="C,D",
+        help="sensor columns (default: all other numeric ones)",
+    )
     add("--ignore", type=_names, metavar="E,F", help="numeric columns that are no sensors")
-    add("--time", type=_names, metavar="T", help="time column, or DATE,TIME (default: found by name)")
+    add(
+        "--time",
+        type=_names,
+        metavar="T",
+        help="time column, or DATE,TIME (default: found by name)",
+    )
     add("--dt", type=float, help="sampling period, to go by rows instead of a time column")
     add("--sheet", default=0, help="sheet of a workbook (default: the first)")
     add("--encoding", help="text encoding, such as cp1250")
     add("--decimal", choices=[".", ","], metavar="MARK", help="decimal mark: . or ,")
-    add("--dayfirst", action=argparse.BooleanOptionalAction, help="dates have the day before the month")
+    add(
+        "--dayfirst",
+        action=argparse.BooleanOptionalAction,
+        help="dates have the day before the month",
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -44,15 +60,37 @@ def _parser() -> argparse.ArgumentParser:
     )
     check.add_argument("live", metavar="LIVE", help="the log to judge")
     add = check.add_mutually_exclusive_group(required=True).add_argument
-    add("--clean", nargs="+", action="extend", metavar="CLEAN", help="attack-free logs to compare with")
+    add(
+        "--clean",
+        nargs="+",
+        action="extend",
+        metavar="CLEAN",
+        help="attack-free logs to compare with",
+    )
     add("--behavior", metavar="FILE", help="a behavior saved by learn")
     add("--replay", action="store_true", help="no clean log: seek frozen and replayed sensors")
-    add("--delay", type=_names, metavar="DEGREES", help="no clean log: seek delays, given one relative degree, or one for each sensor")
+    add(
+        "--delay",
+        type=_names,
+        metavar="DEGREES",
+        help="no clean log: seek delays, given one relative degree, or one for each sensor",
+    )
     add = check.add_argument
     add("--max-attacked", type=int, metavar="M", help="count every explanation of up to M liars")
     add("--trusted", type=_names, metavar="A,B", help="sensors known to be honest")
-    add("--false-alarm", type=float, default=0.01, metavar="P", help="chance of a false alarm (default: 0.01)")
-    add("--tolerance", type=_names, metavar="X", help="deviation that is no attack: a number, or NAME=X,...")
+    add(
+        "--false-alarm",
+        type=float,
+        default=0.01,
+        metavar="P",
+        help="chance of a false alarm (default: 0.01)",
+    )
+    add(
+        "--tolerance",
+        type=_names,
+        metavar="X",
+        help="deviation that is no attack: a number, or NAME=X,...",
+    )
     add("--order", type=int, help="the plant's order (default: found from the data)")
     add("--json", action="store_true", help="print the verdict as JSON and nothing else")
     add("--report", metavar="FILE.html", help="write a report")
@@ -66,8 +104,14 @@ def _parser() -> argparse.ArgumentParser:
     _add_reading_options(learn)
 
     analyze = commands.add_parser("analyze", help="give a model's redundancy and relative degrees")
-    analyze.add_argument("model", metavar="MODEL", help="a .npz, .mat or .json file with A, B, C, and optionally D and dt")
-    analyze.add_argument("--max-attacked", type=int, metavar="M", help="test the loss of M sensors (default: 1)")
+    analyze.add_argument(
+        "model",
+        metavar="MODEL",
+        help="a .npz, .mat or .json file with A, B, C, and optionally D and dt",
+    )
+    analyze.add_argument(
+        "--max-attacked", type=int, metavar="M", help="test the loss of M sensors (default: 1)"
+    )
 
     demo = commands.add_parser("demo", help="run the three attacks of the paper's example")
     demo.add_argument("--write", metavar="FOLDER", help="write the records as CSV, and the model")

@@ -61,7 +61,11 @@ def demo(options: Namespace) -> int:
 
 
 def _verdict(options: Namespace) -> Verdict:
-    mode = next(name for name in ("clean", "behavior", "replay", "delay") if getattr(options, name) not in (None, False))
+    mode = next(
+        name
+        for name in ("clean", "behavior", "replay", "delay")
+        if getattr(options, name) not in (None, False)
+    )
     useless = {
         "behavior": ["order"],
         "replay": ["trusted", "tolerance"],
@@ -69,7 +73,9 @@ def _verdict(options: Namespace) -> Verdict:
     }
     for name in useless.get(mode, []):
         if getattr(options, name) is not None:
-            raise ValueError(f"--{name.replace('_', '-')} has no meaning with --{mode}; leave it out")
+            raise ValueError(
+                f"--{name.replace('_', '-')} has no meaning with --{mode}; leave it out"
+            )
     rate, most = options.false_alarm, options.max_attacked
     if mode == "replay":
         live = _read(options.live, options)
@@ -100,7 +106,9 @@ def _numbers(items: list[str], option: str) -> Any:
     try:
         values = [float(value) for _, _, value in pairs]
     except ValueError:
-        raise ValueError(f"{option} takes numbers, or NAME=NUMBER, not {','.join(items)!r}") from None
+        raise ValueError(
+            f"{option} takes numbers, or NAME=NUMBER, not {','.join(items)!r}"
+        ) from None
     if any(name for name, _, _ in pairs):
         return {name.strip(): value for (name, _, _), value in zip(pairs, values, strict=True)}
     return values[0] if len(values) == 1 else values
@@ -109,13 +117,18 @@ def _numbers(items: list[str], option: str) -> Any:
 def _read(path: str, options: Namespace, inputs: Any = None, outputs: Any = None) -> Response:
     """Read a log; `inputs` and `outputs` stand in for options that were left out."""
     if options.inputs is None and inputs is None:
-        raise ValueError("--inputs is missing; name the input columns, or give --inputs '' for none")
+        raise ValueError(
+            "--inputs is missing; name the input columns, or give --inputs '' for none"
+        )
     return read_log(
         path,
         inputs=inputs if options.inputs is None else options.inputs,
         outputs=options.outputs or outputs,
         ignore=None if outputs else options.ignore,
-        **{key: getattr(options, key) for key in ("time", "dt", "sheet", "encoding", "decimal", "dayfirst")},
+        **{
+            key: getattr(options, key)
+            for key in ("time", "dt", "sheet", "encoding", "decimal", "dayfirst")
+        },
     )
 
 
@@ -134,7 +147,9 @@ def _refuse_overwriting(sources: list[str | None], targets: list[str | None]) ->
 
 def _read_model(file: Path) -> System:
     try:
-        variables = json.loads(file.read_bytes()) if file.suffix.lower() == ".json" else read_arrays(file)
+        variables = (
+            json.loads(file.read_bytes()) if file.suffix.lower() == ".json" else read_arrays(file)
+        )
         if not isinstance(variables, dict) or not {"A", "C"} <= set(variables):
             raise ValueError("a model needs the matrices A and C, and takes B, D and dt")
         if "header" in variables:

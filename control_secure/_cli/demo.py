@@ -24,7 +24,8 @@ def run_demo(folder: Path | None) -> None:
     plant = ct.c2d(plants.mass_spring_damper(), _PERIOD)
     degrees = relative_degree(plant)
     clean, live = (
-        ct.forced_response(plant, U=exciting_input(19, samples=_SAMPLES, seed=seed)) for seed in (0, 1)
+        ct.forced_response(plant, U=exciting_input(19, samples=_SAMPLES, seed=seed))
+        for seed in (0, 1)
     )
     injected = attacks.ramp(live, "v3", 0.05, start=26.0)
     frozen = attacks.freeze(live, "v3", value=0.01)
@@ -34,7 +35,11 @@ def run_demo(folder: Path | None) -> None:
     pairs = zip(plant.output_labels, degrees, strict=True)
     print("Relative degrees:", ", ".join(f"{label} {degree:g}" for label, degree in pairs))
     for heading, truth, verdict in (
-        ("Injection, against a clean record", "a ramp on v3, nonzero from time 27.3", identify_attacks(clean, injected)),
+        (
+            "Injection, against a clean record",
+            "a ramp on v3, nonzero from time 27.3",
+            identify_attacks(clean, injected),
+        ),
         ("Replay, with no clean record", "v3 held at 0.01", identify_replay(frozen)),
         ("Delay, by an impulse test", "l3 delayed by 5 samples", identify_delay(late, degrees)),
     ):
@@ -42,10 +47,23 @@ def run_demo(folder: Path | None) -> None:
     if folder is None:
         return
     folder.mkdir(parents=True, exist_ok=True)
-    for name, response in {"clean": clean, "injection": injected, "replay": frozen, "delay": late}.items():
+    for name, response in {
+        "clean": clean,
+        "injection": injected,
+        "replay": frozen,
+        "delay": late,
+    }.items():
         write_csv(unpack(response, name), folder / f"{name}.csv")
     with atomic_write(folder / "model.npz") as stream:
-        np.savez(stream, A=plant.A, B=plant.B, C=plant.C, D=plant.D, dt=_PERIOD, outputs=plant.output_labels)
+        np.savez(
+            stream,
+            A=plant.A,
+            B=plant.B,
+            C=plant.C,
+            D=plant.D,
+            dt=_PERIOD,
+            outputs=plant.output_labels,
+        )
     print(
         f"\nWrote the records and the model. Try:\n"
         f"  control-secure check {folder / 'injection.csv'} --clean {folder / 'clean.csv'} --inputs force\n"

@@ -116,8 +116,14 @@ class ModelJudge(Judge):
             else:
                 # Each loss spoils at most one group, so count the weakest groups.
                 groups = len(kept) // own.shape[2]
-                grouped = own[:, : groups * own.shape[2]].reshape(len(own), groups, *own.shape[2:] * 2)
-                parts = np.linalg.svd(grouped, compute_uv=False)[:, :, -1] ** 2 if groups else own[:, :0, 0].real
+                grouped = own[:, : groups * own.shape[2]].reshape(
+                    len(own), groups, *own.shape[2:] * 2
+                )
+                parts = (
+                    np.linalg.svd(grouped, compute_uv=False)[:, :, -1] ** 2
+                    if groups
+                    else own[:, :0, 0].real
+                )
             left = np.sort(parts, axis=1)[:, : max(parts.shape[1] - lost, 0)].sum(axis=1)
             total = np.sum(np.abs(view) ** 2, axis=(1, 2))
             least = min(least, float(np.min(left / (total + 1e-300))))

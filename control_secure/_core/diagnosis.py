@@ -58,7 +58,9 @@ def evidence_over_time(deviation: Array, taps: Array) -> Array:
     return np.asarray(evidence)
 
 
-def diagnose(reading: Array, estimate: Array, taps: Array, copied: Finding | None = None) -> Finding:
+def diagnose(
+    reading: Array, estimate: Array, taps: Array, copied: Finding | None = None
+) -> Finding:
     """Describe the attack on one sensor; `copied` is a freeze or replay already seen."""
     known = np.flatnonzero(~np.isnan(reading - estimate))
     if len(known) < 2:
@@ -158,9 +160,15 @@ class _Fitter:
 
     def is_foreign(self, reading: Array, estimate: Array) -> bool:
         """Tell whether the readings move as much as the estimate, but not with it."""
-        reading, estimate = (x[slice(*self.span)] - x[slice(*self.span)].mean() for x in (reading, estimate))
+        reading, estimate = (
+            x[slice(*self.span)] - x[slice(*self.span)].mean() for x in (reading, estimate)
+        )
         own, expected = np.linalg.norm(reading), np.linalg.norm(estimate)
-        return bool(len(reading) >= 12 and own / 3 < expected < 3 * own and abs(reading @ estimate) < 0.55 * own * expected)
+        return bool(
+            len(reading) >= 12
+            and own / 3 < expected < 3 * own
+            and abs(reading @ estimate) < 0.55 * own * expected
+        )
 
     def cost(self, found: Finding, shape: Array) -> float:
         """Return minus twice the log likelihood, with free variance during the attack."""
@@ -235,7 +243,11 @@ class _Fitter:
             start, stop = self.locate(weights[0] * estimate + weights[1], start, stop)
         weights, shape = self.regress(shapes, start, stop)
         # An imperfect estimate makes any offset follow it a little.
-        if not self.sharp and np.var(shape[start:stop]) < 0.1 * np.mean(shape[start:stop] ** 2) and abs(weights[0]) < 0.2:
+        if (
+            not self.sharp
+            and np.var(shape[start:stop]) < 0.1 * np.mean(shape[start:stop] ** 2)
+            and abs(weights[0]) < 0.2
+        ):
             return []
         return [(Finding("gain", start, stop, 1 + float(weights[0])), shape, 2)]
 

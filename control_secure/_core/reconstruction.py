@@ -28,7 +28,9 @@ class Trace:
     evidence: Array | None = None
 
 
-def estimate(model: Model, kalman: Filter, kept: Indices, wanted: Indices, u: Array, y: Array) -> Array:
+def estimate(
+    model: Model, kalman: Filter, kept: Indices, wanted: Indices, u: Array, y: Array
+) -> Array:
     """Return what the `wanted` sensors of `model` should read, given those in `kept`."""
     readings = np.empty((len(y), len(wanted)))
     dropped = model.A - kalman.model.A
@@ -60,7 +62,9 @@ def describe(
     estimates = estimate(model, kalman, indices(kept), indices(frozenset(taps)), judge.u, judge.y)
     for sensor, expected in zip(sorted(taps), estimates.T, strict=True):
         reading = judge.y[:, sensor]
-        expected += _missed_start(model, kalman, sensor, reading - expected, taps[sensor], judge.y[:32, indices(kept)])
+        expected += _missed_start(
+            model, kalman, sensor, reading - expected, taps[sensor], judge.y[:32, indices(kept)]
+        )
         evidence = evidence_over_time(reading - expected, taps[sensor])
         traces[sensor] = Trace(expected * spread[sensor] + level[sensor], evidence)
         if sensor in attacked:
@@ -85,7 +89,9 @@ def _missed_start(
     basis, variance = kalman.start_uncertainty(min(samples, kalman.memory), start_spread(opening))
     unknown = basis * np.sqrt(variance)
     transition = model.A - kalman.gain @ kalman.model.C
-    if np.linalg.norm(model.C[sensor] @ unknown) * taps[0] < 2 or not _stays_finite(transition, samples):
+    if np.linalg.norm(model.C[sensor] @ unknown) * taps[0] < 2 or not _stays_finite(
+        transition, samples
+    ):
         return 0.0
     silence = np.zeros((len(head), model.order))
     free = propagate(transition.T, silence, model.C[sensor]) @ unknown
@@ -111,4 +117,6 @@ def _missed_start(
         return 0.0
     fit = factor(honest)
     start = unknown @ axes.T @ np.linalg.solve(fit[:-1, :-1], fit[:-1, -1])
-    return np.asarray(propagate(transition, np.zeros((samples, model.order)), start) @ model.C[sensor])
+    return np.asarray(
+        propagate(transition, np.zeros((samples, model.order)), start) @ model.C[sensor]
+    )

@@ -197,7 +197,9 @@ class _Search:
             for removed in sorted(level, key=sorted):
                 if any(smaller <= removed for smaller in found):
                     continue
-                conflict = min((c for c in self.conflicts if not c & removed), key=len, default=None)
+                conflict = min(
+                    (c for c in self.conflicts if not c & removed), key=len, default=None
+                )
                 if self.tried.get(self.sensors - removed, 2) <= 1 or (
                     conflict is None and self.explains(removed)
                 ):

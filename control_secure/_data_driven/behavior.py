@@ -222,12 +222,16 @@ def learn_behavior(
             "input, such as one from exciting_input, or leave the inputs out if disturbances move it"
         )
     steps = rounding_steps(u), rounding_steps(y)
-    envelope = Envelope.of(scaling.all_inputs(u), int(np.clip(len(u) // 50 // (u.shape[1] + 1), 1, 6)))
+    envelope = Envelope.of(
+        scaling.all_inputs(u), int(np.clip(len(u) // 50 // (u.shape[1] + 1), 1, 6))
+    )
     inputs = scaling.inputs(u)
     inputs[np.cumsum([len(run.t) + 1 for run in runs[:-1]], dtype=int) - 1] = np.nan
     baseline, exact = learn(inputs, scaling.readings(y), order, feedthrough)
     samples = sum(len(run.t) for run in runs)
-    return Behavior(Learned(Channels.of(first), scaling, baseline, envelope, samples, exact, *steps))
+    return Behavior(
+        Learned(Channels.of(first), scaling, baseline, envelope, samples, exact, *steps)
+    )
 
 
 def behavior_of(reference: Any) -> Behavior:

@@ -43,7 +43,9 @@ def _freeze(values: Array, clean: Array, others: Array, chance: float) -> Findin
     run, usual = _longest(same), clean[1:] == clean[:-1]
     longest = _longest(usual)
     repeats = (np.sum(usual[1:] & usual[:-1]) + 1) / (np.sum(usual) + 2) if usual.any() else 0.02
-    if run.stop - run.start < max(3 * (longest.stop - longest.start), np.log(chance) / np.log(repeats)):
+    if run.stop - run.start < max(
+        3 * (longest.stop - longest.start), np.log(chance) / np.log(repeats)
+    ):
         return None
     if np.sum(usual & (clean[1:] == values[run.start])) > max(2, usual.sum() / 4):
         return None  # a value at which the sensor saturates or rests

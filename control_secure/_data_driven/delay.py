@@ -146,7 +146,9 @@ def _degrees(value: Any, record: Record) -> Array:
         elif np.ndim(value) == 0 or np.shape(value) == degrees.shape:
             degrees[:] = value
     except TypeError as error:
-        raise TypeError("relative_degree must hold numbers; relative_degree(sys) gives them") from error
+        raise TypeError(
+            "relative_degree must hold numbers; relative_degree(sys) gives them"
+        ) from error
     if not np.all((degrees >= 0) & (degrees == np.floor(degrees))):
         raise ValueError(
             f"relative_degree needs a whole number of samples, 0 or more, for each of the "
@@ -215,7 +217,9 @@ def _noise(rest: Array, after: Array) -> float:
         return 0.0
     size = np.nanmax(np.abs(after), initial=1e-300)
     own = after / size
-    fit = regress(own, lagged(own, range(1, min(len(own) // 4, 12) + 1)), slice(len(own) // 4, None))
+    fit = regress(
+        own, lagged(own, range(1, min(len(own) // 4, 12) + 1)), slice(len(own) // 4, None)
+    )
     return 0.0 if fit.exact else float(size * np.sqrt(min(fit.variance, 1.0)))
 
 
@@ -252,7 +256,9 @@ def _regressed_rises(u: Array, y: Array, degree: float, chance: float) -> list[R
         if fit.exact:
             # Surplus lags blur every weight from the first true one on, but none before it.
             error = np.full(len(error), error[soonest] + 10 * np.sqrt(fit.variance))
-        size = np.linalg.norm(lfilter([1.0], np.append(1.0, -fit.weights[:own]), weights, axis=0), axis=1)
+        size = np.linalg.norm(
+            lfilter([1.0], np.append(1.0, -fit.weights[:own]), weights, axis=0), axis=1
+        )
         limit = error * np.sqrt(chdtri(inputs, chance / 20)) * (1 + 4 / fit.spare)
         start = 0
         if first:

@@ -79,7 +79,10 @@ def _is_shapeless(found: Finding) -> bool:
 
 
 def plant_changed(
-    inquiry: "Inquiry", findings: Mapping[int, Finding], traces: Mapping[int, Trace], sensors: Subset
+    inquiry: "Inquiry",
+    findings: Mapping[int, Finding],
+    traces: Mapping[int, Trace],
+    sensors: Subset,
 ) -> str:
     """Return a reason if several sensors are blamed for answering the inputs in a new way.
 
@@ -127,5 +130,7 @@ def _follows_inputs(u: Array, deviation: Array) -> bool:
         return True
     if spare < 3:
         return False
-    gain = alone.factor[-1, -1] ** 2 / (driven.factor[-1, -1] ** 2 + 1e-24 * np.nansum(deviation**2))
+    gain = alone.factor[-1, -1] ** 2 / (
+        driven.factor[-1, -1] ** 2 + 1e-24 * np.nansum(deviation**2)
+    )
     return bool((gain - 1) * spare / added > fdtri(added, spare, 0.99))

@@ -123,7 +123,11 @@ class Envelope:
         factor = triangular_of(parts, width) / np.sqrt(len(u))
         spread = np.linalg.cholesky(factor.T @ factor + 1e-4 * np.eye(width))
         whitener = np.linalg.inv(spread).T / np.sqrt(max(width, 1))
-        reach = 1.5 * np.maximum(np.nanquantile(np.abs(u[:: len(u) // 20_000 + 1]), 0.99, axis=0), 1.0) if u.size else np.ones(0)
+        reach = (
+            1.5 * np.maximum(np.nanquantile(np.abs(u[:: len(u) // 20_000 + 1]), 0.99, axis=0), 1.0)
+            if u.size
+            else np.ones(0)
+        )
         peaks = cls(whitener, np.ones(2), reach)._levels(u).max(axis=1) + 1e-3
         return cls(whitener, peaks, reach)
 
@@ -131,7 +135,9 @@ class Envelope:
         """Return the mean leverage, and by what factor each sample exceeds the clean range."""
         levels = self._levels(u)
         rare = np.nanmax(np.abs(u) / self.reach, axis=1, initial=0.0)
-        return float(levels[0].mean()), np.maximum(np.sqrt(np.max(levels.T / self.peaks, axis=1)), rare)
+        return float(levels[0].mean()), np.maximum(
+            np.sqrt(np.max(levels.T / self.peaks, axis=1)), rare
+        )
 
     def _levels(self, u: Array) -> Array:
         lag = len(self.whitener) // max(u.shape[1], 1)

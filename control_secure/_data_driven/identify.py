@@ -94,7 +94,9 @@ def identify_attacks(
     steps = rounding_steps(record.u), rounding_steps(record.y)
     baseline = adjusted(behavior._learned, tolerance, *steps)
     inquiry = Inquiry(behavior._learned, record, false_alarm, baseline)
-    caveat = support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest else ""
+    caveat = (
+        support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest else ""
+    )
     return inquiry.verdict(max_attacked, honest, caveat)
 
 
@@ -125,7 +127,9 @@ class Inquiry:
         sensors = everyone - absent - woken
         reasons = [
             f"Most samples of {names(record, absent)} are missing." if absent else "",
-            f"{names(record, woken)} never moved in the clean record, but did here." if woken else "",
+            f"{names(record, woken)} never moved in the clean record, but did here."
+            if woken
+            else "",
         ]
         copies = {j: f for j, f in self._copies.items() if j in sensors - trusted}
         outcome = Outcome(frozenset(), frozenset(), frozenset())
@@ -199,7 +203,9 @@ class Inquiry:
             int(j): whitening_taps(healthy[len(healthy) // 4 :], floors[j]) / slack[j]
             for j, healthy in zip(wanted, (y[:, wanted] - expected).T, strict=True)
         }
-        return describe(self.judge, kept, taps, attacked, copies, (scaling.y_level, scaling.y_spread))
+        return describe(
+            self.judge, kept, taps, attacked, copies, (scaling.y_level, scaling.y_spread)
+        )
 
 
 def _where(mask: Mask) -> Subset:

@@ -73,7 +73,10 @@ class DataJudge(ModelJudge):
         found = self.evidence(sensors)
 
         def standing(kept: Subset) -> bool:
-            return found.sensor in kept and self.retest(found, kept, self.false_alarm / 4)[found.sensor] > 1
+            return (
+                found.sensor in kept
+                and self.retest(found, kept, self.false_alarm / 4)[found.sensor] > 1
+            )
 
         return [e for e in explanations if not standing(sensors - e)] or explanations
 
@@ -82,7 +85,9 @@ class DataJudge(ModelJudge):
         start = max(found.end - 4 * found.test.length - 256, 0)
         limits = self.baseline.subset(kept)
         values = limits.scores(self.u[start : found.end], self.y[start : found.end])(found.test)[-1]
-        values /= limits.limit(found.test, chance, self.leverage) * self._headroom(kept)[limits.chosen]
+        values /= (
+            limits.limit(found.test, chance, self.leverage) * self._headroom(kept)[limits.chosen]
+        )
         return dict(zip(limits.chosen.tolist(), values.tolist(), strict=True))
 
     def _headroom(self, kept: Subset) -> Array:

@@ -143,7 +143,9 @@ def _interpolated(y: Array) -> Array:
     filled, rows = y.copy(), np.arange(len(y))
     for column in filled.T:
         known = ~np.isnan(column)
-        column[:] = np.where(_long_gaps(column), np.nan, np.interp(rows, rows[known], column[known]))
+        column[:] = np.where(
+            _long_gaps(column), np.nan, np.interp(rows, rows[known], column[known])
+        )
     return filled
 
 

@@ -34,7 +34,14 @@ class Memory:
     def __init__(
         self, order: int, inputs: int, sensors: int, window: int, vector: Array | None = None
     ) -> None:
-        shapes = [(7,), (order,), (order, order), (4 * sensors,), (3, sensors), (window, sensors + inputs)]
+        shapes = [
+            (7,),
+            (order,),
+            (order, order),
+            (4 * sensors,),
+            (3, sensors),
+            (window, sensors + inputs),
+        ]
         edges = np.cumsum([0, *map(prod, shapes)]).tolist()
         self.vector = np.zeros(edges[-1]) if vector is None else vector
         self.counters, self.state, self.factor, self.charts, table, self.window = (

@@ -147,7 +147,9 @@ class Monitor:
 
     def _screen(self, y: Any, u: Array) -> MonitorStep:
         if self._pending is not None:
-            raise ValueError("y came before the last sample's u; call apply(u) after each screen(y)")
+            raise ValueError(
+                "y came before the last sample's u; call apply(u) after each screen(y)"
+            )
         readings = _vector(y, self._sensors, "y")
         self._pending = screened = self._watch.screen(self._memory, readings, u)
         if screened.standing is None and not self._flagged:

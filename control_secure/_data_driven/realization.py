@@ -87,8 +87,7 @@ class Realizer:
     def model(self, order: int) -> Model:
         """Return the model with the `order` strongest states."""
         u, x, y, following = (
-            self._unit[:, part]
-            for part in (self._u, self._x[:order], self._y, self._next[:order])
+            self._unit[:, part] for part in (self._u, self._x[:order], self._y, self._next[:order])
         )
         inputs = u.shape[1]
         direct = u if self._feedthrough else u[:, :1]

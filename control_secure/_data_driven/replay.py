@@ -174,26 +174,35 @@ def _account(u: Array, y: Array, longest: int, chance: float) -> _Account:
         if whole.exact and np.nanmax(np.abs(whole.residual)) < 1e-6:
             return _Account(whole, alone, lag, 0.0 if alone.exact else np.inf)
         if lag == 1 or whole.spare > 2 * (inputs + 1) * lag:
-            trials.append((whole.variance * (1 + 1.5 * (inputs + 1) * lag / max(whole.spare, 1)), lag))
+            trials.append(
+                (whole.variance * (1 + 1.5 * (inputs + 1) * lag / max(whole.spare, 1)), lag)
+            )
     lag = min(trials)[1]
     # The stretch that the input explains best stands for the honest sensor.
     parts = [slice(None, None, -(-samples // _MOST_ROWS))]
     for pieces in (2, 4, 8):
         length = samples // pieces
         if length > 5 * (inputs + 1) * lag + 10:
-            parts += [slice(k * length, k * length + min(length, _MOST_ROWS)) for k in range(pieces)]
+            parts += [
+                slice(k * length, k * length + min(length, _MOST_ROWS)) for k in range(pieces)
+            ]
     fits = [fit for part in parts if (fit := _fits(u, y, lag, part))[0].spare > 2]
     if not fits:
         return _Account(whole, alone, lag, 0.0)
     real = [fit for fit in fits if fdtrc(*_f_test(*fit)) < chance / 2 / len(lags) / len(fits)]
     if not real:
         return _Account(*fits[0], lag, 0.0)
-    whole, alone = max(real, key=lambda fit: fit[0].rows ** 0.5 * np.log(fit[1].variance / max(fit[0].variance, 1e-30)))
+    whole, alone = max(
+        real,
+        key=lambda fit: fit[0].rows ** 0.5 * np.log(fit[1].variance / max(fit[0].variance, 1e-30)),
+    )
     signal = alone.variance / max(whole.variance, 1e-30) - 1
     return _Account(*fits[0], lag, signal, _unexplained_stretch(whole, alone, chance))
 
 
-def _unexplained_stretch(whole: Regression, alone: Regression, chance: float) -> tuple[int, int] | None:
+def _unexplained_stretch(
+    whole: Regression, alone: Regression, chance: float
+) -> tuple[int, int] | None:
     """Find where the sensor's own past predicts it better than the input's help does."""
     noise = max(whole.variance, 1e-16) * (1 + 3 * (whole.rows - whole.spare) / whole.spare)
     spread = max(alone.variance, noise)
@@ -228,14 +237,20 @@ def _lapse(
         lag = order or max(exact)
         if (start := _end_of_exact_start(u, y, lag)) > 0:
             return start, len(y)
-        if len(y) < 200 and _fits(u, y, longest, slice(None))[0].variance > 1e-4 and account.signal < 30:
+        if (
+            len(y) < 200
+            and _fits(u, y, longest, slice(None))[0].variance > 1e-4
+            and account.signal < 30
+        ):
             return 0, len(y)
     if account.signal or account.alone.variance > 0.95 - 10 / len(y):
         return None
     # An honest sensor is taken to answer the input at least a tenth as clearly as the others.
     least = min(float(np.median([peer.signal for peer in peers])) / 10, 1.0)
     added, spare, statistic = _f_test(account.whole, account.alone)
-    absent = spare > 2 and ncfdtr(added, spare, min(least * account.whole.rows, 1e4), statistic) < chance
+    absent = (
+        spare > 2 and ncfdtr(added, spare, min(least * account.whole.rows, 1e4), statistic) < chance
+    )
     return (0, len(y)) if absent else None
 
 

@@ -27,7 +27,9 @@ class Scaling:
     def of(cls, u: Array, y: Array) -> "Scaling":
         """Measure a clean record."""
         (u_level, u_spread), (y_level, y_spread) = _level_and_spread(u), _level_and_spread(y)
-        return cls(u_level, u_spread, y_level, y_spread, independent_columns((u - u_level) / u_spread))
+        return cls(
+            u_level, u_spread, y_level, y_spread, independent_columns((u - u_level) / u_spread)
+        )
 
     def all_inputs(self, u: Array) -> Array:
         return np.asarray(np.clip((u - self.u_level) / self.u_spread, -HUGE, HUGE))

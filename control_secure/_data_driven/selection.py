@@ -7,7 +7,16 @@ from scipy.special import chdtri
 
 from .._core.gaps import run_with_gaps
 from .._core.kalman import Filter, Model
-from .._core.numerics import NOISE_FLOOR, RANK_TOL, Array, Mask, independent_columns, rank_of, rms, stretches
+from .._core.numerics import (
+    NOISE_FLOOR,
+    RANK_TOL,
+    Array,
+    Mask,
+    independent_columns,
+    rank_of,
+    rms,
+    stretches,
+)
 from .._core.progress import progress
 from .realization import LEAST_RIDGE, MANY_SENSORS, Realizer, Structure, ridged, state_map
 from .windows import Windows
@@ -207,7 +216,10 @@ def _predictor(train: Windows, test: Windows) -> Structure:
         return Structure(max(train.lag // 2, 1), _RIDGES[0], True)
     noise = np.abs(np.diag(train.factor)[count:]).min() / np.sqrt(len(train.ends))
     trials = []
-    for ridge in (max(0.01 * noise, LEAST_RIDGE), *(r for r in _RIDGES if noise / 30 < r < 3 * noise)):
+    for ridge in (
+        max(0.01 * noise, LEAST_RIDGE),
+        *(r for r in _RIDGES if noise / 30 < r < 3 * noise),
+    ):
         factor = ridged(train.factor, count, ridge, len(train.ends))
         basis = np.linalg.solve(factor[:count, :count].T, test.factor[:, :count].T).T
         residuals, done = test.factor[:, count:].copy(), 0

@@ -102,7 +102,9 @@ class Signatures:
         self.kalman = kalman
         pull, own = kalman.model.C.T @ kalman.weight, np.diag(kalman.weight)
         gain, free = kalman.gain, pull @ kalman.model.C
-        self._known = {1: Signature(1, kalman.transition, gain, gain, free, pull, pull, own, own, own)}
+        self._known = {
+            1: Signature(1, kalman.transition, gain, gain, free, pull, pull, own, own, own)
+        }
 
     def __getitem__(self, length: int) -> Signature:
         if length not in self._known:

@@ -40,7 +40,9 @@ def write(learned: Learned, path: str | os.PathLike[str]) -> None:
         "margin": baseline.margin,
     }
     parts = (learned, baseline, baseline.model, learned.scaling, learned.envelope)
-    arrays = {name: value for part in parts for name, value in vars(part).items() if name in _SHAPES}
+    arrays = {
+        name: value for part in parts for name, value in vars(part).items() if name in _SHAPES
+    }
     with atomic_write(path) as stream:
         np.savez_compressed(stream, header=np.array(json.dumps(header)), **arrays)
 
@@ -97,7 +99,11 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Learned:
         return [arrays[name] for name in names.split()]
 
     u, y, optimism, drift = some("u y optimism drift")
-    model, fitted, margin = Model(*some("A B C D Q R S")), header["fitted_samples"], header["margin"]
+    model, fitted, margin = (
+        Model(*some("A B C D Q R S")),
+        header["fitted_samples"],
+        header["margin"],
+    )
     return Learned(
         channels,
         Scaling(*some("u_level u_spread y_level y_spread used")),

@@ -18,7 +18,12 @@ def summarize(behavior: "Behavior") -> tuple[Any, ...]:
     kalman = baseline.subset(frozenset(range(len(spread)))).kalman
     error = np.sqrt(np.diag(kalman.covariance)) * baseline.optimism
     moving = np.nanmax(np.abs(baseline.y), axis=0) > 1e-9
-    columns = (spread * moving, error * spread, baseline.drift * spread, behavior._sensitivity * spread)
+    columns = (
+        spread * moving,
+        error * spread,
+        baseline.drift * spread,
+        behavior._sensitivity * spread,
+    )
     rows = [["sensor", "deviation", "prediction error", "drift allowed", "smallest bias named"]]
     rows += [[s, *(f"{c[j]:.3g}" for c in columns)] for j, s in enumerate(behavior.sensors)]
     title = (

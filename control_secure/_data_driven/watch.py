@@ -94,7 +94,9 @@ class Watch:
         self._gate = limits.limit(spike, chance(self.false_alarm, spike, WINDOW, self.sensors), 1.0)
         self._unit = baseline.optimism * baseline.margin
         offset = limits.allowance(Test("step", WINDOW)) / np.sqrt(WINDOW) / self._unit
-        self._drain = np.concatenate([0.25 + offset, 0.25 + offset, 0.9 + offset**2 / 2, 0 * offset + 1])
+        self._drain = np.concatenate(
+            [0.25 + offset, 0.25 + offset, 0.9 + offset**2 / 2, 0 * offset + 1]
+        )
         self._alarm = 10 + 2 * np.log(2 * self.sensors)
         repeats = np.mean(baseline.y[1:] == baseline.y[:-1], axis=0)
         self._repeat = np.where(repeats < 0.1, 4.0, 0.0) * (not learned.exact)
@@ -123,7 +125,10 @@ class Watch:
         u = u if self.feedthrough else self.scaling.u_level
         if memory.counters[CALM] and hypot(*y.tolist(), *u.tolist()) < 1e100:
             scores = self._calm_scores.dot(np.concatenate((memory.state, y, u, (1.0,))))
-            if hypot(*scores.tolist()) ** 2 < 4 * self._calm_gate or scores.max() ** 2 < 2 * self._calm_gate:
+            if (
+                hypot(*scores.tolist()) ** 2 < 4 * self._calm_gate
+                or scores.max() ** 2 < 2 * self._calm_gate
+            ):
                 return Screened(y, y.copy(), scores)
         counters, standing = memory.counters, memory.standing.copy()
         starting = counters[SEEN] < self.warm_up
@@ -153,7 +158,9 @@ class Watch:
         repeated = y == memory.window[(seen - 1) % WINDOW, :sensors]
         memory.window[seen % WINDOW] = row[len(memory.state) : -1]
         scores = screened.scores
-        charts += np.concatenate((scores, -0.5 * scores[:sensors] * scores[sensors:], repeated * self._repeat))
+        charts += np.concatenate(
+            (scores, -0.5 * scores[:sensors] * scores[sensors:], repeated * self._repeat)
+        )
         charts -= self._drain
         np.maximum(charts, 0.0, out=charts)
         if screened.used is None and hypot(*u.tolist()) < 1e100:
@@ -172,7 +179,9 @@ class Watch:
             sudden or ((unsure or alarmed) and counters[SEEN] >= counters[NEXT_REVIEW])
         ):
             self._review(memory)
-        counters[CALM] = counters[SETTLED] and not memory.standing.any() and counters[SEEN] >= self.warm_up
+        counters[CALM] = (
+            counters[SETTLED] and not memory.standing.any() and counters[SEEN] >= self.warm_up
+        )
 
     def _scaled(self, y: Array) -> Array:
         return self.scaling.readings(y[None])[0]
@@ -185,7 +194,11 @@ class Watch:
         return np.where(unknown, 0.0, inputs), unknown if unknown.any() else None
 
     def _update(self, memory: Memory, used: Mask, unknown: Mask | None) -> Update:
-        if memory.counters[SETTLED] and unknown is None and np.array_equal(used, memory.standing < HELD):
+        if (
+            memory.counters[SETTLED]
+            and unknown is None
+            and np.array_equal(used, memory.standing < HELD)
+        ):
             return self.tracker.steady(used)
         factor = memory.factor if memory.counters[SEEN] else START_SPREAD * np.eye(self.model.order)
         return self.tracker.update(factor, used, unknown)
@@ -208,7 +221,9 @@ class Watch:
         used = offered & ~gross
         update = self._update(memory, used, unknown)
         while not blind and used.any():
-            alone = np.where(used & self._doubtable, np.abs(errors) / update.deviation / self._gate, 0.0)
+            alone = np.where(
+                used & self._doubtable, np.abs(errors) / update.deviation / self._gate, 0.0
+            )
             among = np.zeros(self.sensors)
             among[used] = np.abs(update.scores(errors[used])) / self._gate[used]
             among *= self._doubtable
@@ -224,10 +239,16 @@ class Watch:
         (inputs, unknown), model = self._scaled_inputs(u), self.model
         update = self._update(memory, used, unknown)
         errors = self._scaled(y) - model.C @ memory.state - model.D @ inputs
-        state = model.A @ memory.state + model.B @ inputs + update.to_state @ (update.whitener @ errors[used])
+        state = (
+            model.A @ memory.state
+            + model.B @ inputs
+            + update.to_state @ (update.whitener @ errors[used])
+        )
         # An unstable plant that no sensor sees must not overflow the estimate.
         memory.state[:] = np.clip(state, -_ABSURD, _ABSURD)
-        memory.factor[:] = update.factor / max(np.abs(update.factor).max(initial=0.0) / START_SPREAD / 1e3, 1.0)
+        memory.factor[:] = update.factor / max(
+            np.abs(update.factor).max(initial=0.0) / START_SPREAD / 1e3, 1.0
+        )
         steady = unknown is None and used.any() and np.array_equal(used, memory.standing < HELD)
         memory.counters[SETTLED] = steady and self.tracker.has_settled(update, used)
 
@@ -262,7 +283,11 @@ class Watch:
         counters, standing = memory.counters, memory.standing
         out = standing == ATTACKED
         inquiry, before = self._inquiry(memory, out), standing.copy()
-        counters[WAIT] = min(2 * counters[WAIT], _LONGEST_WAIT) if counters[SEEN] < counters[NEXT_REVIEW] + 2 else 0
+        counters[WAIT] = (
+            min(2 * counters[WAIT], _LONGEST_WAIT)
+            if counters[SEEN] < counters[NEXT_REVIEW] + 2
+            else 0
+        )
         counters[WAIT] = max(counters[WAIT], 1)
         counters[NEXT_REVIEW] = counters[SEEN] + counters[WAIT]
         np.minimum(memory.charts, self._alarm - 2, out=memory.charts)
@@ -277,7 +302,10 @@ class Watch:
             standing[~out] = TRUSTED
             for sensor, found in verdict._details.findings.items():
                 # An attack may have begun well before it showed.
-                standing[sensor], memory.age[sensor] = ATTACKED, 2 * (len(inquiry.y) - found.start) + 2
+                standing[sensor], memory.age[sensor] = (
+                    ATTACKED,
+                    2 * (len(inquiry.y) - found.start) + 2,
+                )
             rest = (standing == TRUSTED) & ~doubted & ~np.isnan(inquiry.y).all(axis=0)
             if doubted.any() and not rest.any():
                 standing[doubted] = UNDECIDED

@@ -142,7 +142,9 @@ def _covariance(value: Any, unit: Array, name: str) -> Array:
     if matrix.shape in ((), (size,)):
         matrix = np.eye(size) * matrix
     if matrix.shape != (size, size) or not np.isfinite(matrix).all():
-        raise ValueError(f"{name} must be one variance, {size} of them, or a {size} by {size} matrix")
+        raise ValueError(
+            f"{name} must be one variance, {size} of them, or a {size} by {size} matrix"
+        )
     matrix = (matrix + matrix.T) / 2 / unit / unit[:, None]
     if size and np.linalg.eigvalsh(matrix)[0] < -1e-9 * np.abs(matrix).max():
         raise ValueError(f"{name} is a covariance, so it must be positive semidefinite")

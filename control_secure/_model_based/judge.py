@@ -38,7 +38,9 @@ class CovarianceJudge(ModelJudge):
             y = self.y[around][:, indices(kept)]
             innovations = run_with_gaps(kalman, self.u[around], y)[1]
             white = innovations @ kalman.weight / np.sqrt(np.diag(kalman.weight))
-            sums, squares = (np.cumsum(np.vstack([0 * white[:1], x]), axis=0) for x in (white, white**2))
+            sums, squares = (
+                np.cumsum(np.vstack([0 * white[:1], x]), axis=0) for x in (white, white**2)
+            )
             lengths = [2**k for k in range(len(y).bit_length())]
             for n in lengths:
                 windows = min(samples, 8 * samples / n)

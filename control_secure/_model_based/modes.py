@@ -79,7 +79,9 @@ def _eigenspaces(a: NDArray[Any]) -> Iterator[tuple[complex, NDArray[Any], float
             yield mean, right[:, members], float(np.sum(np.delete(error, node.id) / gaps))
             continue
         offsets = values[members] - mean
-        if abs(np.sum(offsets**2)) < 10 * RANK_TOL and np.all(np.abs(offsets) < 1e3 * error[members]):
+        if abs(np.sum(offsets**2)) < 10 * RANK_TOL and np.all(
+            np.abs(offsets) < 1e3 * error[members]
+        ):
             _, singular, axes = np.linalg.svd(a - mean * np.eye(len(a)))
             if count := int(np.sum(singular < RANK_TOL)):
                 gap = singular[-count - 1] if count < len(a) else 1.0

@@ -27,21 +27,32 @@ def with_estimated_noise(model: Model, u: Array, y: Array, *, clean: bool) -> tu
     u = np.where(np.isnan(y).all(axis=1, keepdims=True), np.nan, u)
     half = model.B.shape[1] // 2
     sources = np.c_[model.B[:, :half] + model.B[:, half:], np.eye(order)]
-    seen = np.linalg.norm(model.C @ sources, axis=0) + np.linalg.norm(model.C @ model.A @ sources, axis=0)
+    seen = np.linalg.norm(model.C @ sources, axis=0) + np.linalg.norm(
+        model.C @ model.A @ sources, axis=0
+    )
     rough = _power(np.diff(y, axis=0), clean) / 2 + 1e-12
-    sensor, process = rough / 4, np.median(rough) / 100 / (seen + 1e-3 * seen.max(initial=1e-9)) ** 2
+    sensor, process = (
+        rough / 4,
+        np.median(rough) / 100 / (seen + 1e-3 * seen.max(initial=1e-9)) ** 2,
+    )
     if not clean:
         process[half:] = np.min(process[half:], initial=np.inf)
     present = np.maximum(np.mean(~np.isnan(y), axis=0), 0.1)
     # Filling gaps anew at each turn would cost far more than it changes.
     filled = y
     for turn in range(40):
-        noisy = replace(model, Q=model.Q + sources * process @ sources.T, R=model.R + np.diag(sensor))
+        noisy = replace(
+            model, Q=model.Q + sources * process @ sources.T, R=model.R + np.diag(sensor)
+        )
         kalman = Filter(noisy)
         if turn % 10 == 0 and np.isnan(y).any():
-            filled = np.where(np.isnan(y), estimate(noisy, kalman, *[np.arange(len(sensor))] * 2, u, y), y)
+            filled = np.where(
+                np.isnan(y), estimate(noisy, kalman, *[np.arange(len(sensor))] * 2, u, y), y
+            )
         _, process_score, sensor_score = smooth(kalman, u, filled)
-        echo = observability_factor(kalman.transition, kalman.whitener @ model.C, min(kalman.memory, len(y)))
+        echo = observability_factor(
+            kalman.transition, kalman.whitener @ model.C, min(kalman.memory, len(y))
+        )
         expected = np.sum((echo @ sources) ** 2, axis=0) + 1e-300
         observed = _power(process_score @ sources, clean)
         if not clean:

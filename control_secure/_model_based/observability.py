@@ -86,7 +86,9 @@ class SensorSubsetObservability:
             values = {m.value for m in modes if not sparsest(m.view[blind], m.threshold, 0).upper}
             self.lost_modes = np.sort_complex(list(values | {v.conjugate() for v in values}))
         else:
-            margins = (_margin(m, least, sensors - lost) for m, least in zip(modes, found, strict=True))
+            margins = (
+                _margin(m, least, sensors - lost) for m, least in zip(modes, found, strict=True)
+            )
             self.margin = min(margins, default=np.inf)
 
     def __bool__(self) -> bool:
@@ -144,7 +146,9 @@ def sensor_redundancy(sys: System, *, budget: int = BUDGET) -> int:
     low, high = SensorSubsetObservability(sys, 0, budget=budget).bounds
     if low < high:
         warnings.warn(
-            f"the redundancy is {low} to {high}; raise budget to settle it", RuntimeWarning, stacklevel=2
+            f"the redundancy is {low} to {high}; raise budget to settle it",
+            RuntimeWarning,
+            stacklevel=2,
         )
     return low
 

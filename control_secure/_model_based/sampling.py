@@ -26,7 +26,9 @@ def matched(plant: Plant, record: Record, name: str) -> Record:
     if not record.u.shape[1] and not (plant.B.any() or plant.D.any()):
         record = replace(record, u=np.zeros((len(record.t), len(plant.inputs))))
     by_label = named(plant.inputs, record.inputs), named(plant.sensors, record.sensors)
-    return align(record, name, Channels(plant.inputs, plant.sensors, plant.dt or None, *by_label), "sys")
+    return align(
+        record, name, Channels(plant.inputs, plant.sensors, plant.dt or None, *by_label), "sys"
+    )
 
 
 @dataclass(frozen=True)
@@ -82,7 +84,9 @@ class Units:
         sensor = np.where(sensor > 0, sensor, 1.0)
         radius = np.abs(np.linalg.eigvals(even.A)).max(initial=1.0)
         steps = min(len(record.t), 4 * len(scale) + 4)
-        seen = np.linalg.norm(observability_factor(even.A / radius, unit_rows(even.C), steps), axis=0)
+        seen = np.linalg.norm(
+            observability_factor(even.A / radius, unit_rows(even.C), steps), axis=0
+        )
         seen = np.maximum(seen / np.sqrt(steps), 1e-3 * seen.max(initial=1e-100) / np.sqrt(steps))
         return cls(scale * typical / seen, sensor)
 
@@ -91,7 +95,9 @@ class Units:
         own, (sensors, order) = plant.rescaled(self.state), plant.C.shape
         column = self.sensor[:, None]
         noise = PROCESS_FLOOR**2 * np.eye(order), NOISE_FLOOR**2 * np.eye(sensors)
-        return Model(own.A, own.B, own.C / column, own.D / column, *noise, np.zeros((order, sensors)))
+        return Model(
+            own.A, own.B, own.C / column, own.D / column, *noise, np.zeros((order, sensors))
+        )
 
     def signals(self, record: Record) -> tuple[Array, Array]:
         """Return each input beside its next sample, and the scaled readings."""

@@ -94,7 +94,9 @@ def balancing(a: Array, c: Array) -> Array:
     if count == 1:
         return scale
     links = centred * scale / scale[:, None]
-    size = np.where(block == block[:, None], links, 0.0).max() or np.median(links[links > 0].tolist() or 1)
+    size = np.where(block == block[:, None], links, 0.0).max() or np.median(
+        links[links > 0].tolist() or 1
+    )
     coupling, seen = np.zeros((count, count)), np.zeros((len(c), count))
     np.maximum.at(coupling, (block[:, None], block), links / size)
     np.fill_diagonal(coupling, 0.0)
@@ -104,7 +106,9 @@ def balancing(a: Array, c: Array) -> Array:
     for _ in range(count + 20):
         direct = unit_rows(seen * factor).max(axis=0)
         strength = np.maximum(direct, (coupling * factor / factor[:, None]).max(axis=0))
-        step = np.divide(np.clip(strength, _WEAKEST, 1.0), strength, np.ones(count), where=strength > 0)
+        step = np.divide(
+            np.clip(strength, _WEAKEST, 1.0), strength, np.ones(count), where=strength > 0
+        )
         if np.all(np.abs(np.log(step)) < 0.5):
             break
         factor *= step

@@ -35,7 +35,9 @@ def even_grid(times: Array) -> tuple[Array, Indices]:
     slack = 6 * scatter / len(times) ** 1.5 + 1e-12 * period
     period = _roundest(period, slack)
     start = float(np.mean(times - period * places))
-    start = _roundest(start, min(3 * scatter / np.sqrt(len(times)) + slack * len(times) / 2, period / 4))
+    start = _roundest(
+        start, min(3 * scatter / np.sqrt(len(times)) + slack * len(times) / 2, period / 4)
+    )
     return start + period * np.arange(places[-1] + 1), places
 
 

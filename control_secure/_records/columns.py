@@ -15,7 +15,17 @@ from .record import folded, listing
 
 Columns: TypeAlias = str | int | Iterable[str | int]
 
-_TIME_NAMES = {"t", "time", "timestamp", "datetime", "date/time", "date", "zeit", "datum", "seconds"}
+_TIME_NAMES = {
+    "t",
+    "time",
+    "timestamp",
+    "datetime",
+    "date/time",
+    "date",
+    "zeit",
+    "datum",
+    "seconds",
+}
 
 
 @dataclass(frozen=True)
@@ -85,7 +95,11 @@ def assign(names: Sequence[str], sample: Sequence[Sequence[Any]], request: Reque
 def _items(columns: Columns | None) -> list[Any]:
     if columns is None:
         return []
-    return list(columns) if isinstance(columns, Iterable) and not isinstance(columns, str) else [columns]
+    return (
+        list(columns)
+        if isinstance(columns, Iterable) and not isinstance(columns, str)
+        else [columns]
+    )
 
 
 def _bare(name: str) -> str:
@@ -106,7 +120,9 @@ def _find(columns: Columns | None, names: Sequence[str], argument: str) -> dict[
         own = [names[i] for i in found]
         if len(found) == 1 and "*" not in item and not re.search(r"\[0\]$", own[0]):
             chosen[item.strip()] = found[0]
-        elif len(set(own)) == len(own) and ("*" in item or all(re.search(r"\[\d+\]$", n) for n in own)):
+        elif len(set(own)) == len(own) and (
+            "*" in item or all(re.search(r"\[\d+\]$", n) for n in own)
+        ):
             chosen |= dict(zip(own, found, strict=True))
         else:
             raise ValueError(f"{argument} names {item!r}, which several columns match; rename them")
@@ -123,14 +139,18 @@ def _is_sensor(name: str, cells: Sequence[Any]) -> bool:
     failed = all(re.fullmatch(r"(?i)|bad.*|n/?a|null|nan|error|-+|#.*", word) for word in words)
     numeric = np.mean([is_number(cell) for cell in cells])
     mostly = numeric > 0.5 or (numeric > 0 and not any(re.search(r"\d", word) for word in words))
-    return not _unnamed(name) and bool(mostly or (failed and words != {""}) or (failed and not _is_note(name)))
+    return not _unnamed(name) and bool(
+        mostly or (failed and words != {""}) or (failed and not _is_note(name))
+    )
 
 
 def _is_note(name: str) -> bool:
     return bool(re.search(r"(?i)comment|note|remark|status", name))
 
 
-def _time_columns(names: Sequence[str], sample: Sequence[Sequence[Any]], free: list[int]) -> list[int]:
+def _time_columns(
+    names: Sequence[str], sample: Sequence[Sequence[Any]], free: list[int]
+) -> list[int]:
     """Return the column of the time, or those of a date and a time of day."""
     first = {i: next(filter(None, map(text, sample[i])), "") for i in free}
     dated = [i for i in free if is_date(first[i])]
@@ -138,12 +158,21 @@ def _time_columns(names: Sequence[str], sample: Sequence[Sequence[Any]], free: l
         pair = sorted(dated[:2], key=lambda i: ":" in first[i])
         if re.match(r"\d\d?:", first[pair[1]]):
             return pair
-    named = [i for i in free if re.sub(r"(_|/|in)?(s|ms|sec|min|h)$", "", _bare(names[i])) in _TIME_NAMES or _bare(names[i]) in _TIME_NAMES]
+    named = [
+        i
+        for i in free
+        if re.sub(r"(_|/|in)?(s|ms|sec|min|h)$", "", _bare(names[i])) in _TIME_NAMES
+        or _bare(names[i]) in _TIME_NAMES
+    ]
     # A capital T is a temperature as often as a time, and only a time never turns back.
     named = [i for i in named if i in dated or _is_monotonic(sample[i]) or len(_bare(names[i])) > 2]
     if candidates := [i for i in dated if i in named] or named or dated:
         return candidates[:1]
-    fractional = [i for i in free[:1] if _unnamed(names[i]) and re.search(r"[.,]\d", " ".join(map(text, sample[i])))]
+    fractional = [
+        i
+        for i in free[:1]
+        if _unnamed(names[i]) and re.search(r"[.,]\d", " ".join(map(text, sample[i])))
+    ]
     return [i for i in fractional if _is_monotonic(sample[i])]
 
 
@@ -153,4 +182,6 @@ def _is_monotonic(cells: Sequence[Any]) -> bool:
     except ValueError:
         return False
     usual = np.median(steps) if len(steps) else 1.0
-    return bool(usual and np.mean(np.abs(steps / usual - 1) < 0.8) > 0.8 and np.all(steps * usual >= 0))
+    return bool(
+        usual and np.mean(np.abs(steps / usual - 1) < 0.8) > 0.8 and np.all(steps * usual >= 0)
+    )

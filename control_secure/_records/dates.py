@@ -45,10 +45,14 @@ def seconds(stamps: Sequence[str], dayfirst: bool | None) -> Array:
         clock[row] = 3600 * (hours - shift) + 60 * int(minute or 0)
         clock[row] += float(second.replace(",", ".") or 0)
     if len(unknown - {""}) > 1:
-        raise ValueError(f"the time zones {sorted(unknown)} are unknown; write offsets such as +02:00")
+        raise ValueError(
+            f"the time zones {sorted(unknown)} are unknown; write offsets such as +02:00"
+        )
     if not any(next(iter(dates))):
         return np.asarray(np.unwrap(clock, period=86400.0) - clock[0])
-    readings = [86400 * days[which] + (clock - clock[0]) for days in _calendars(list(dates), dayfirst)]
+    readings = [
+        86400 * days[which] + (clock - clock[0]) for days in _calendars(list(dates), dayfirst)
+    ]
     # The wrong reading of day and month makes the clock leap.
     leaps = [np.abs(np.diff(t, 2)).sum() for t in readings]
     if len(readings) > 1 and leaps[0] == leaps[1] and not np.array_equal(*readings):
@@ -68,7 +72,9 @@ def _calendars(dates: list[tuple[str, ...]], dayfirst: bool | None) -> list[Arra
     found = []
     for order in orders:
         pattern = order.format("%Y" if len(dates[0][2]) == 4 else "%y")
-        days = pd.to_datetime(pd.Series([" ".join(d) for d in dates]), format=pattern, errors="coerce")
+        days = pd.to_datetime(
+            pd.Series([" ".join(d) for d in dates]), format=pattern, errors="coerce"
+        )
         if days.notna().all():
             found.append(_elapsed(days) / 86400)
     if not found:

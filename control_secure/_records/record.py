@@ -117,7 +117,9 @@ def align(record: Record, name: str, channels: Channels, source: str) -> Record:
     ) -> tuple[Array, tuple[str, ...] | None]:
         if own is not None and named and set(own) != set(wanted):
             spelled = {folded(label): label for label in wanted}
-            own = tuple(label if label in wanted else spelled.get(folded(label), label) for label in own)
+            own = tuple(
+                label if label in wanted else spelled.get(folded(label), label) for label in own
+            )
         if own is not None and named and set(own) != set(wanted):
             lacks, extra = (
                 [label for label in these if label not in those]

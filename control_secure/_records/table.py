@@ -81,7 +81,11 @@ def as_response(
         columns = array_columns(data)
     elif isinstance(data, np.ndarray | list | tuple):
         arrays = {"y": np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)}
-        if np.ndim(inputs) > 1 or (np.ndim(inputs) and np.size(inputs) in arrays["y"].shape and np.size(inputs) > min(arrays["y"].shape, default=0) * (arrays["y"].ndim > 1)):
+        if np.ndim(inputs) > 1 or (
+            np.ndim(inputs)
+            and np.size(inputs) in arrays["y"].shape
+            and np.size(inputs) > min(arrays["y"].shape, default=0) * (arrays["y"].ndim > 1)
+        ):
             arrays["u"], inputs = np.asarray(inputs, dtype=float), "u"
         arrays = {name: a[:, None] if a.ndim == 1 else a for name, a in arrays.items()}
         samples = len(time) if np.ndim(time) else None
@@ -112,7 +116,9 @@ def array_columns(
 ) -> list[tuple[str, Any]]:
     """Return the columns of named vectors and matrices, whichever axis is time."""
     found = {str(name): np.asarray(values) for name, values in arrays.items()}
-    found = {name: array for name, array in found.items() if array.ndim in (1, 2) and array.size > 1}
+    found = {
+        name: array for name, array in found.items() if array.ndim in (1, 2) and array.size > 1
+    }
     if not found:
         raise ValueError("there is no vector or matrix of samples to read")
     samples = samples or max(max(array.shape) for array in found.values())
@@ -120,7 +126,9 @@ def array_columns(
     for name, array in found.items():
         if samples not in array.shape:
             if indexed or 2 * max(array.shape) > samples:
-                raise ValueError(f"{name} has shape {array.shape}, but the others have {samples} samples")
+                raise ValueError(
+                    f"{name} has shape {array.shape}, but the others have {samples} samples"
+                )
         elif array.shape == (samples, samples):
             raise ValueError(f"{name} is square, so either axis could be time; name its columns")
         elif array.size == samples and not indexed:
@@ -144,12 +152,16 @@ def table_record(
     wanted = [*roles.inputs.values(), *roles.outputs.values()]
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    decimal = decimal or decimal_mark(chain(*(sample[i] for i in wanted + roles.time)), table.delimiter)
+    decimal = decimal or decimal_mark(
+        chain(*(sample[i] for i in wanted + roles.time)), table.delimiter
+    )
     dated = bool(roles.time) and not any(is_number(cell) for cell in sample[roles.time[0]][:20])
     converted = wanted if dated else wanted + roles.time[:1]
     blocks, stamps, rows = [], [], 0
     for piece in chain([head], pieces):
-        blocks.append(np.transpose([numbers(piece[i], decimal, table.names[i], rows) for i in converted]))
+        blocks.append(
+            np.transpose([numbers(piece[i], decimal, table.names[i], rows) for i in converted])
+        )
         rows += len(blocks[-1])
         check_size("the log", rows, len(roles.inputs), len(roles.outputs))
         if dated:
@@ -175,7 +187,9 @@ def _timed(values: Array, stamps: Any, dayfirst: bool | None) -> tuple[Array, Ar
     # A row without a time is as good as lost.
     rows = np.flatnonzero(timed)
     if len(rows) < max(2, 0.8 * np.sum(timed | ~np.isnan(values).all(axis=1))):
-        raise ValueError(f"only {len(rows)} of {len(values)} rows have a time; at least 2, and most, must")
+        raise ValueError(
+            f"only {len(rows)} of {len(values)} rows have a time; at least 2, and most, must"
+        )
     times = values[rows, -1] if stamps is None else seconds(stamps[rows].tolist(), dayfirst)
     if not np.isfinite(times).all():
         raise ValueError("the time is infinite in some row; correct it")

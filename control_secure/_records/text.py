@@ -41,10 +41,19 @@ def text_table(path: Path, request: Request, encoding: str | None) -> Table:
     def quality(delimiter: str) -> tuple[float, int]:
         rows = list(_split(filled[len(filled) // 2 :][-40:], delimiter))
         cells = [cell.strip() for row in rows for cell in row if cell.strip()]
-        good = sum(is_number(cell) or (is_date(cell) and not re.search(r"[;\t|]|,.*,", cell)) for cell in cells)
+        good = sum(
+            is_number(cell) or (is_date(cell) and not re.search(r"[;\t|]|,.*,", cell))
+            for cell in cells
+        )
         width, count = Counter(map(len, rows)).most_common(1)[0]
-        named = any(len(row) >= width - 1 and not any(map(is_number, row)) for row in _split(filled, delimiter) if len(row) > 1)
-        return good / max(len(cells), 1) * count / len(rows) * (width > 1) + 0.3 * named, -"\t;|, ".index(delimiter)
+        named = any(
+            len(row) >= width - 1 and not any(map(is_number, row))
+            for row in _split(filled, delimiter)
+            if len(row) > 1
+        )
+        return good / max(len(cells), 1) * count / len(rows) * (
+            width > 1
+        ) + 0.3 * named, -"\t;|, ".index(delimiter)
 
     delimiter = max("\t;|, ", key=quality)
     return cell_table(_split(chain(head, lines), delimiter), request, delimiter)
@@ -56,7 +65,10 @@ def _encoding(path: Path, request: Request) -> str:
         for mark, name in _MARKS:
             if start.startswith(mark):
                 return name
-        for zeros, other, name in ((start[1::2], start[::2], "utf-16-le"), (start[::2], start[1::2], "utf-16-be")):
+        for zeros, other, name in (
+            (start[1::2], start[::2], "utf-16-le"),
+            (start[::2], start[1::2], "utf-16-be"),
+        ):
             if zeros.count(0) > 0.7 * len(zeros) and not other.count(0):
                 return name
         decoder = codecs.getincrementaldecoder("utf-8")()
@@ -85,7 +97,9 @@ def _lines(path: Path, encoding: str) -> Iterator[str]:
         *others, last = (len(re.split(r"[^\d]", s.rstrip())[-1]) for s in (*recent, line))
         fractions = all(re.search(r"[.,]\d+$", s.rstrip()) for s in recent)
         if fractions and last < min(others) - (3 if max(others) > min(others) else 0):
-            raise ValueError("it is truncated: its last line breaks off inside a number; delete that line")
+            raise ValueError(
+                "it is truncated: its last line breaks off inside a number; delete that line"
+            )
 
 
 def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
@@ -94,7 +108,9 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     try:
         yield from csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     except csv.Error as error:
-        raise ValueError(f"it is not a readable table ({error}); check its quotation marks") from error
+        raise ValueError(
+            f"it is not a readable table ({error}); check its quotation marks"
+        ) from error
 
 
 def cell_table(rows: Iterable[Sequence[Any]], request: Request, delimiter: str = "") -> Table:
@@ -115,10 +131,19 @@ def cell_table(rows: Iterable[Sequence[Any]], request: Request, delimiter: str =
     def fit(i: int) -> tuple[int, bool, int]:
         cells = named(head[i])
         found = sum(bool(matches(name, cells)) for name in request.names())
-        return found, len(set(filter(None, cells))) >= used - 2 and len(cells) >= width - 1, len(set(cells) - {""})
+        return (
+            found,
+            len(set(filter(None, cells))) >= used - 2 and len(cells) >= width - 1,
+            len(set(cells) - {""}),
+        )
 
-    first = next((i for i in filled if _is_data(head[i]) and 2 * sum(map(bool, map(text, head[i]))) > used), len(head))
-    if first < len(head) and [text(c) for c in head[first] if text(c)] == [str(k) for k in range(used - (not text(head[first][0])))]:
+    first = next(
+        (i for i in filled if _is_data(head[i]) and 2 * sum(map(bool, map(text, head[i]))) > used),
+        len(head),
+    )
+    if first < len(head) and [text(c) for c in head[first] if text(c)] == [
+        str(k) for k in range(used - (not text(head[first][0])))
+    ]:
         first += 1
     above = [i for i in filled if i < first and (fit(i)[0] or fit(i)[1])]
     names, header = [str(k) for k in range(width)], None
@@ -169,7 +194,9 @@ def _pieces(
         if (not text(row[0]) if len(row) else True) and not any(map(text, row)):
             continue
         if len(row) != width:
-            if str(row[0]).startswith("#") or not any(is_number(c) or is_date(text(c)) for c in row):
+            if str(row[0]).startswith("#") or not any(
+                is_number(c) or is_date(text(c)) for c in row
+            ):
                 continue
             if len(row) < width or any(map(text, row[width:])):
                 raise ValueError(

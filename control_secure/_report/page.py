@@ -47,14 +47,19 @@ def write_report(verdict: Verdict, path: str | os.PathLike[str], title: str) -> 
     ]
     if suspects:
         plots = [_plot(verdict, label) for label in suspects]
-        parts += ["<h2>Suspect sensors</h2>", html_table([header, *map(by_label.__getitem__, suspects)], "")]
+        parts += [
+            "<h2>Suspect sensors</h2>",
+            html_table([header, *map(by_label.__getitem__, suspects)], ""),
+        ]
         parts.append(
             "<p><small>The estimate comes from the sensors that fit. Shading marks an attack. "
             "Evidence from noise alone seldom rises above the dotted line.</small></p>"
         )
         parts += plots[:_OPEN_PLOTS]
         if later := plots[_OPEN_PLOTS:]:
-            parts.append(f"<details><summary>{len(later)} more plots</summary>{''.join(later)}</details>")
+            parts.append(
+                f"<details><summary>{len(later)} more plots</summary>{''.join(later)}</details>"
+            )
     if free := verdict.attack_free:
         meaning = (
             "A smaller bias than the one given, lasting for half of this record, could have gone unseen."
@@ -78,9 +83,14 @@ def write_report(verdict: Verdict, path: str | os.PathLike[str], title: str) -> 
 def _plot(verdict: Verdict, label: str) -> str:
     figure, image = Figure(), io.BytesIO()
     # Text stays text, so the browser's fonts show what matplotlib's lack.
-    with matplotlib.rc_context({"svg.fonttype": "none", "text.usetex": False}), warnings.catch_warnings():
+    with (
+        matplotlib.rc_context({"svg.fonttype": "none", "text.usetex": False}),
+        warnings.catch_warnings(),
+    ):
         warnings.filterwarnings("ignore", "Glyph")
         draw(figure, verdict, [verdict.sensors.index(label)])
-        figure.savefig(image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")))
+        figure.savefig(
+            image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
     data = base64.b64encode(image.getvalue()).decode()
     return f'<img alt="Reading and estimate of {escape(label)}" src="data:image/svg+xml;base64,{data}">'

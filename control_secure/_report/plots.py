@@ -40,16 +40,27 @@ def draw(figure: Figure, verdict: Verdict, sensors: list[int]) -> tuple[Any, Any
     wide = any(j in traces and traces[j].evidence is not None for j in sensors)
     figure.set_size_inches(10, 0.9 + 1.7 * len(sensors))
     figure.set_layout_engine("constrained")
-    axes = figure.subplots(len(sensors), 1 + wide, sharex=True, squeeze=False, width_ratios=[2, 1][: 1 + wide])
+    axes = figure.subplots(
+        len(sensors), 1 + wide, sharex=True, squeeze=False, width_ratios=[2, 1][: 1 + wide]
+    )
     lines = np.empty(axes.shape, dtype=object)
     for row, j in enumerate(sensors):
         label, left = verdict.sensors[j], axes[row, 0]
         status, trace, found = verdict.status(label), traces.get(j), details.findings.get(j)
         colour = _COLOURS[status]
         left.plot(*_thinned(record.t, record.y[:, j]), color=colour, lw=1, label="reading")
-        if trace is not None and np.any(trace.estimate != record.y[:, j], where=~np.isnan(trace.estimate)):
+        if trace is not None and np.any(
+            trace.estimate != record.y[:, j], where=~np.isnan(trace.estimate)
+        ):
             left.plot(*_thinned(record.t, trace.estimate), "k--", lw=1, label="estimate")
-            left.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0, fontsize="small")
+            left.legend(
+                loc="lower right",
+                bbox_to_anchor=(1, 1),
+                ncols=2,
+                frameon=False,
+                borderaxespad=0,
+                fontsize="small",
+            )
         kind = f", {found.kind}" if found else ""
         name = label if len(label) <= 40 else f"{label[:39]}\N{HORIZONTAL ELLIPSIS}"
         left.set_title(f"{name}: {status}{kind}", loc="left", parse_math=False, fontsize="medium")
@@ -64,7 +75,9 @@ def draw(figure: Figure, verdict: Verdict, sensors: list[int]) -> tuple[Any, Any
         for column, axis in enumerate(axes[row]):
             lines[row, column] = list(axis.lines)
             if found:
-                axis.axvspan(record.t[found.start], record.t[found.stop - 1], color=colour, alpha=0.08, lw=0)
+                axis.axvspan(
+                    record.t[found.start], record.t[found.stop - 1], color=colour, alpha=0.08, lw=0
+                )
     for column in axes.T:
         lowest = [axis for axis in column if axis.get_visible()][-1]
         lowest.tick_params(labelbottom=True)

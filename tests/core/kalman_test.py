@@ -1,0 +1,83 @@
+"""The filter and smoother against dense Gaussian conditioning."""
+
+import numpy as np
+import pytest
+import scipy.linalg
+
+from benchmarks.simulation import random_plant
+from control_secure._core.gaps import fill
+from control_secure._core.kalman import Filter, Model, start_spread
+from control_secure._core.numerics import observability_factor, overlapping_blocks, propagate
+from control_secure._data_driven import statistics
+
+
+@pytest.fixture
+def model(rng):
+    plant = random_plant(rng, 4, 1, 3)
+    root = rng.standard_normal((7, 7))
+    noise = root @ root.T
+    return Model(plant.A, plant.B, plant.C, plant.D, noise[:4, :4], noise[4:, 4:], noise[:4, 4:])
+
+
+def test_riccati_agrees_with_scipy(model):
+    expected = scipy.linalg.solve_discrete_are(model.A.T, model.C.T, model.Q, model.R, s=model.S)
+    np.testing.assert_allclose(Filter(model).error, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("samples", [1, 2, 17, 200])
+def test_recursions_agree_with_plain_loops(model, rng, samples):
+    forcing, states = rng.standard_normal((samples, 4)), [rng.standard_normal(4)]
+    for row in forcing[:-1]:
+        states.append(model.A @ states[-1] + row)
+    np.testing.assert_allclose(propagate(model.A, forcing, states[0]), states, atol=1e-10)
+    stack = np.vstack([model.C @ np.linalg.matrix_power(model.A, k) for k in range(samples)])
+    factor = observability_factor(model.A, model.C, samples)
+    np.testing.assert_allclose(factor.T @ factor, stack.T @ stack, atol=1e-9)
+
+
+def test_gaps_get_their_conditional_mean(model, rng):
+    samples, kalman = 12, Filter(model)
+    y = rng.standard_normal((samples, 3))
+    y[[0, 4, 5, 5, 11], [0, 1, 1, 2, 0]] = np.nan
+    width = 4 + 7 * samples
+    state, rows = np.eye(4, width), []
+    for k in range(samples):
+        rows.append(model.C @ state + np.eye(3, width, 8 + 7 * k))
+        state = model.A @ state + np.eye(4, width, 4 + 7 * k)
+    joint = np.block([[model.Q, model.S], [model.S.T, model.R]])
+    prior = scipy.linalg.block_diag(
+        kalman.error + start_spread(y) ** 2 * np.eye(4), *[joint] * samples
+    )
+    covariance, seen = np.vstack(rows) @ prior @ np.vstack(rows).T, ~np.isnan(y.ravel())
+    expected = covariance[~seen][:, seen] @ np.linalg.solve(
+        covariance[seen][:, seen], y.ravel()[seen]
+    )
+    filled = fill(kalman, np.zeros((samples, 1)), y)
+    np.testing.assert_allclose(filled.ravel()[~seen], expected, atol=1e-3)
+
+
+@pytest.mark.parametrize(("shape", "length"), [("step", 2), ("step", 24), ("ramp", 32)])
+def test_likelihood_ratios_agree_with_simulated_signatures(model, rng, shape, length):
+    kalman, u, y = Filter(model), np.zeros((90, 1)), rng.standard_normal((90, 3))
+    scores = statistics.Scores(statistics.Signatures(kalman), u, y, np.full(3, np.inf))
+    test, innovations = statistics.Test(shape, length), kalman.run(u, y)[1]
+    end = scores.ends(test)[3]
+    for sensor in range(3):
+        state, signature = np.zeros(4), []
+        for k in range(length):
+            signature.append(
+                np.eye(3)[sensor] * (k + 1 if shape == "ramp" else 1) - model.C @ state
+            )
+            state = model.A @ state + kalman.gain @ signature[-1]
+        weighted = np.array(signature) @ kalman.weight
+        expected = np.sum(weighted * innovations[end - length : end]) / np.sqrt(
+            np.sum(weighted * signature)
+        )
+        assert scores(test)[3, sensor] == pytest.approx(abs(expected))
+
+
+@pytest.mark.parametrize("samples", [5, 32768, 32769, 100_001])
+def test_blocks_own_each_sample_once(samples):
+    rows = np.arange(samples)
+    own = [rows[around][inner] for around, inner in overlapping_blocks(samples)]
+    np.testing.assert_array_equal(np.concatenate(own), rows)
