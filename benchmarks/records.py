@@ -18,7 +18,13 @@ MEASURED = ("mirror", "frame", "steam-generator", "evaporator")
 def folder():
     """Return the data folder, or None if it is not set."""
     path = os.environ.get("CONTROL_SECURE_DATA")
-    return Path(path) if path else None
+    return Path(path).resolve() if path else None
+
+
+def require():
+    """Stop, saying where the data comes from, if there is none."""
+    if folder() is None:
+        raise SystemExit(WHERE_FROM)
 
 
 def response(u, y, dt=1.0):

@@ -11,7 +11,7 @@ from .numerics import Array, Indices, rms, stretches
 from .search import Judge, Subset
 
 #: Readings this many deviations from an estimate are beyond any noise.
-_GROSS = 12.0
+_GROSS = 7.0
 #: Below this many sensors, dropping the worst one at a time is guess enough.
 _FEW = 6
 #: Guesses and proofs look at this many samples around the strongest evidence.
@@ -76,8 +76,7 @@ class ModelJudge(Judge):
 
     def convicts(self, kept: Subset, suspects: Subset, lost: int) -> Subset:
         """Convict by redundancy: what is left of `kept` still pins the state down."""
-        share = self._least_share(kept, lost)
-        if not suspects or share < 1e-9:
+        if not suspects or lost >= len(kept):
             return frozenset()
         kalman, chosen = self.filter(kept), indices(suspects)
         u, y = self._glance()
@@ -94,40 +93,37 @@ class ModelJudge(Judge):
             start[done : 2 * done + 1] = 2 * np.sum((output @ spread) ** 2, axis=1)
             spread, power, done = power @ spread, power @ power, 2 * done + 1
         state = np.sum(output @ kalman.error * output, axis=1) + start
-        share *= np.mean(~np.isnan(own), axis=0).min() ** 2 + 1e-9
-        deviation = np.sqrt(np.diag(self.model.R)[chosen] + state / share)
+        present = np.mean(~np.isnan(own), axis=0).min() ** 2 + 1e-9
+        state *= self._inflation(kept, chosen, lost)[None] / present
+        deviation = np.sqrt(np.diag(self.model.R)[chosen] + state)
         gross = np.abs(residual) > _GROSS * self.slack(kept)[chosen] * deviation
-        enough = gross.sum(axis=0) >= min(4, len(y))
+        enough = gross.sum(axis=0) >= min(3, len(y))
         return frozenset(chosen[enough].tolist())
 
     def _glance(self) -> tuple[Array, Array]:
         start = max(min(self.peak - _GLANCE // 2, len(self.y) - _GLANCE), 0)
         return self.u[start : start + _GLANCE], self.y[start : start + _GLANCE]
 
-    def _least_share(self, kept: Subset, lost: int) -> float:
-        """Return the least share of the information on a mode after losing sensors."""
-        if lost >= len(kept):
-            return 0.0
-        least = 1.0
+    def _inflation(self, kept: Subset, suspects: Indices, lost: int) -> Array:
+        """Return how much losing sensors can widen the variance of each suspect's estimate.
+
+        For each mode the worst loss is of those that see it best. What counts
+        is how much more of some mode a suspect sees than all that are left.
+        """
+        before, after = np.full((2, len(suspects)), 1e-30)
         for view in self._views:
-            own = view[:, indices(kept)]
-            if own.shape[2] == 1:
-                parts = np.abs(own[:, :, 0]) ** 2
-            else:
-                # Each loss spoils at most one group, so count the weakest groups.
-                groups = len(kept) // own.shape[2]
-                grouped = own[:, : groups * own.shape[2]].reshape(
-                    len(own), groups, *own.shape[2:] * 2
-                )
-                parts = (
-                    np.linalg.svd(grouped, compute_uv=False)[:, :, -1] ** 2
-                    if groups
-                    else own[:, :0, 0].real
-                )
-            left = np.sort(parts, axis=1)[:, : max(parts.shape[1] - lost, 0)].sum(axis=1)
-            total = np.sum(np.abs(view) ** 2, axis=(1, 2))
-            least = min(least, float(np.min(left / (total + 1e-300))))
-        return least
+            own, width = view[:, indices(kept)], view.shape[2]
+            # Each loss spoils at most one group of sensors, so the weakest groups remain.
+            groups = len(kept) // width
+            grouped = own[:, : groups * width].reshape(len(own), groups, width, width)
+            least = np.abs(grouped) if width == 1 else np.linalg.svd(grouped, compute_uv=False)
+            parts = np.sort(least.min(axis=tuple(range(2, least.ndim))) ** 2, axis=1)
+            seen = np.sum(np.abs(view[:, suspects]) ** 2, axis=2)
+            total = np.sum(np.abs(view) ** 2, axis=(1, 2))[:, None] + 1e-30
+            left = parts[:, : max(groups - lost, 0)].sum(axis=1, keepdims=True)
+            before = np.maximum(before, np.max(seen / total, axis=0))
+            after = np.maximum(after, np.max(seen / (left + 1e-30 * total), axis=0))
+        return np.asarray(after / before)
 
     @cached_property
     def _views(self) -> list[Array]:

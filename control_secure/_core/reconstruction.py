@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from .consensus import ModelJudge, indices
-from .diagnosis import Finding, diagnose, evidence_over_time, filtered
+from .diagnosis import Finding, diagnose, evidence_over_time, filtered, whitening_taps
 from .gaps import smooth
 from .kalman import Filter, Model, start_spread
 from .numerics import Array, Indices, overlapping_blocks, propagate
@@ -43,6 +43,23 @@ def estimate(
         block += process @ model.S[:, wanted] + sensor @ model.R[np.ix_(kept, wanted)]
         readings[around][inner] = block[inner]
     return readings
+
+
+def healthy_taps(
+    model: Model, kalman: Filter, kept: Indices, floors: Mapping[int, float], u: Array, y: Array
+) -> dict[int, Array]:
+    """Return the filters that whiten some sensors' deviations on a clean record.
+
+    `floors` holds the least noise to assume for each.
+    """
+    wanted, taps = indices(frozenset(floors)), {}
+    deviations = y[:, wanted] - estimate(model, kalman, kept, wanted, u, y)
+    for sensor, deviation in zip(wanted.tolist(), deviations.T, strict=True):
+        variance = model.R[sensor, sensor] + model.C[sensor] @ kalman.error @ model.C[sensor]
+        rough = np.array([variance**-0.5])
+        deviation -= _missed_start(model, kalman, sensor, deviation, rough, y[:32, kept])
+        taps[sensor] = whitening_taps(deviation[len(deviation) // 4 :], floors[sensor])
+    return taps
 
 
 def describe(

@@ -156,17 +156,15 @@ class _Search:
     def certify(self, removed: Subset) -> Subset:
         """Shrink `removed` to an explanation, and add its certain members to the liars."""
         self.accept(removed)
-        kept = self.sensors - removed
-        self.liars |= self.judge.convicts(kept, removed - self.liars, self.spare())
+        self.convict(removed)
         for sensor in sorted(removed - self.liars):
             if self.explains(removed - {sensor}):
                 removed -= {sensor}
                 self.accept(removed)
             elif self.misfit(self.trusted | {sensor}) > _CLEAR:
                 self.liars |= {sensor}
+        self.convict(removed)
         kept = self.sensors - removed
-        if removed != self.liars:
-            self.liars |= self.judge.convicts(kept, removed - self.liars, self.spare())
         for sensor in sorted(removed - self.liars):
             # Another explanation cannot touch each of these groups.
             groups = self.spare() + 1
@@ -177,6 +175,12 @@ class _Search:
             ):
                 self.liars |= {sensor}
         return removed
+
+    def convict(self, removed: Subset) -> None:
+        """Convict by redundancy. Each conviction leaves a rival explanation less room."""
+        kept = self.sensors - removed
+        while more := self.judge.convicts(kept, removed - self.liars, self.spare()):
+            self.liars |= more
 
     def accept(self, removed: Subset) -> None:
         if len(removed) <= self.bound:

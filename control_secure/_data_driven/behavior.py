@@ -16,12 +16,12 @@ from .._tables import html_table, text_table
 from .._verdict import ByLabel
 from .calibration import Baseline
 from .excitation import Envelope
-from .judge import sensitivity
 from .learning import blank_spikes, learn
 from .realization import MAX_ORDER
 from .redundancy import learned_redundancy
 from .rounding import rounding_steps
 from .scaling import Scaling
+from .sensitivity import sensitivity
 from .windows import joined
 
 #: `Behavior.sensitivity` is stated for a live record of this length.

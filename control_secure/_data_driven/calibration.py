@@ -25,7 +25,7 @@ _CACHE_CELLS = 2**24
 _TAIL = 20
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Baseline:
     """A model and what healthy data looks like beside it, in scaled units.
 

@@ -108,9 +108,11 @@ def _replay(y: Array, clean: Array, both: Array, others: Indices, chance: float)
         return None
     if source < first:
         return Finding("replay", run.start, run.stop, 0.0)
-    # After `lag` samples a delay shows readings that were never reported, and no copy.
-    stop = len(y) if run.stop - run.start <= lag + 1 and run.stop - run.start >= lag else run.stop
-    return Finding("replay" if lag > LONGEST_DELAY else "delay", run.start, stop, 0.0, lag)
+    # After `lag` samples a delay shows readings that were never reported; a loop goes on copying.
+    looped = run.stop - run.start > lag + 1
+    stop = len(y) if run.stop - run.start >= lag and not looped else run.stop
+    kind = "replay" if looped or lag > LONGEST_DELAY else "delay"
+    return Finding(kind, run.start, stop, 0.0, lag)
 
 
 def own_copies(y: Array, steps: Array, false_alarm: float) -> dict[int, Finding]:

@@ -58,17 +58,13 @@ class Rise:
         peak = np.maximum.accumulate(self.size[degree:])
         hidden = np.maximum.accumulate((self.size + self.limit / 2)[degree:])
         shown = np.maximum.accumulate((self.size - self.limit / 2)[degree:])
-        seen = first - degree
-        for before in range(max(seen - 32, 0), seen + 1):
-            for after in range(max(before + 1, seen), min(seen + 32, len(peak))):
-                later = min(2 * after - before, len(peak) - 1)
-                growth = np.log(peak[later] / peak[after]) / np.log((later + 1.001) / (after + 1))
-                power = min(max(_STEEPEST, 1.3 * growth), 100.0)
-                if shown[after] > 1.5 * hidden[before] * ((after + 1) / (before + 1)) ** power:
-                    faint = self.size > (self.limit + self.error) / 2
-                    while first > degree + 1 and faint[first - 1]:
-                        first -= 1
-                    return first - degree
+        # The leap is into the first lag that shows or, if that is faint, into the next.
+        for age in range(first - degree, min(first - degree + 2, len(peak) - 1)):
+            growth = np.log(peak[age + 1] / peak[age]) / np.log((age + 2) / (age + 1))
+            power = min(max(_STEEPEST, 2 * growth), 200.0)
+            if shown[age] > 1.5 * hidden[age - 1] * ((age + 1) / age) ** power:
+                faint = self.size > (self.limit + self.error) / 2
+                return first - degree - int(first > degree + 1 and faint[first - 1])
         return 0
 
 
@@ -264,7 +260,8 @@ def _regressed_rises(u: Array, y: Array, degree: float, chance: float) -> list[R
         if first:
             excess = np.nan_to_num(fit.residual[:first] ** 2) / max(fit.variance, 1e-16) - 4
             start = int(np.argmax(np.cumsum(np.append(0.0, np.minimum(excess, 20)))))
-            start += skipped * bool(start)
+            # The later model fits only once its own past lies wholly after the onset.
+            start = start - own + skipped if start > 2 * own else 0
         found.append(Rise(size, error, limit, start))
         if fit.exact:
             break

@@ -121,6 +121,23 @@ def plant_changed(
     )
 
 
+def plant_disturbed(inquiry: "Inquiry", findings: Mapping[int, Finding], sensors: Subset) -> str:
+    """Return a reason if sensors jumped together, and agree with the rest from then on."""
+    starts = [found.start for found in findings.values()]
+    if inquiry.learned.exact or len(starts) < 2 or not 0 < max(starts) <= min(starts) + 4:
+        return ""
+    cut = min(starts)
+    parts = slice(max(cut - 1, 2)), slice(cut + 1, None)
+    if any(found.stop <= cut + 2 for found in findings.values()) or len(inquiry.y) - cut < 16:
+        return ""
+    if any(inquiry.part(rows).judge.misfit(sensors) > 1 for rows in parts):
+        return ""
+    return (
+        f"At {inquiry.record.when(cut)} several sensors jumped together, and all agree before and "
+        "after, so the plant itself was probably disturbed."
+    )
+
+
 def _follows_inputs(u: Array, deviation: Array) -> bool:
     """Test whether past inputs help to predict a deviation, beyond its own past."""
     lag = int(np.clip(len(u) // (6 * u.shape[1]), 1, 12))

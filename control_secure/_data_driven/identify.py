@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from .._core.consensus import indices
-from .._core.diagnosis import Finding, whitening_taps
+from .._core.diagnosis import Finding
 from .._core.numerics import NOISE_FLOOR, Array, Mask, check_size
-from .._core.reconstruction import Trace, describe, estimate
+from .._core.reconstruction import Trace, describe, healthy_taps
 from .._core.search import Outcome, Subset, search
 from .._records.arguments import (
     PerSensor,
@@ -24,9 +24,10 @@ from .adjustment import adjusted
 from .behavior import Learned, behavior_of
 from .calibration import Baseline
 from .copies import find_copies
-from .doubts import driven_beyond, plant_changed
-from .judge import DataJudge, sensitivity
+from .doubts import driven_beyond, plant_changed, plant_disturbed
+from .judge import DataJudge
 from .rounding import rounding_steps
+from .sensitivity import sensitivity
 
 
 def identify_attacks(
@@ -149,7 +150,9 @@ class Inquiry:
             if doubted:
                 undecided |= doubted - self._attacked_before(start, max_attacked, trusted)
                 reasons[-1] = reason if undecided else ""
-            elif reason := plant_changed(self, uncopied, traces, contested):
+            elif reason := plant_disturbed(self, uncopied, contested) or plant_changed(
+                self, uncopied, traces, contested
+            ):
                 undecided, reasons[-1] = contested, reason
         spread = self.learned.scaling.y_spread
         return make_verdict(
@@ -165,10 +168,14 @@ class Inquiry:
         """Return the sensors that the samples before `stop` convict by themselves."""
         if not max(32, self.baseline.model.order // self.y.shape[1] + 2) <= stop < len(self.y):
             return frozenset()
+        early = self.part(slice(stop)).verdict(max_attacked, trusted)
+        return frozenset(early._details.findings)
+
+    def part(self, rows: slice) -> "Inquiry":
+        """Return the same inquiry into some rows of the record."""
         record = self.record
-        head = replace(record, t=record.t[:stop], u=record.u[:stop], y=record.y[:stop])
-        early = Inquiry(self.learned, head, self.judge.false_alarm, self.baseline)
-        return frozenset(early.verdict(max_attacked, trusted)._details.findings)
+        own = replace(record, t=record.t[rows], u=record.u[rows], y=record.y[rows], stamps=None)
+        return Inquiry(self.learned, own, self.judge.false_alarm, self.baseline)
 
     def _woken(self) -> Subset:
         """Return the sensors that move now but did not before, unless there is no noise."""
@@ -194,18 +201,33 @@ class Inquiry:
         """Estimate the suspects from the sensors in `kept`, and diagnose the attacked."""
         if not suspects - kept:
             return {}, {}
-        baseline, scaling, wanted = self.baseline, self.learned.scaling, indices(suspects - kept)
-        u, y = baseline.u[:2048], baseline.y[:2048]
-        expected = estimate(baseline.model, self.judge.filter(kept), indices(kept), wanted, u, y)
-        floors, slack = np.hypot(NOISE_FLOOR, baseline.tolerance / 2), self.judge.slack(kept)
-        # The clean record's own unknown start is no part of a healthy error.
-        taps = {
-            int(j): whitening_taps(healthy[len(healthy) // 4 :], floors[j]) / slack[j]
-            for j, healthy in zip(wanted, (y[:, wanted] - expected).T, strict=True)
+        baseline, scaling, slack = self.baseline, self.learned.scaling, self.judge.slack(kept)
+        floors = {
+            j: float(np.hypot(NOISE_FLOOR, baseline.tolerance[j] / 2)) for j in suspects - kept
         }
-        return describe(
-            self.judge, kept, taps, attacked, copies, (scaling.y_level, scaling.y_spread)
+        taps = {j: np.array([1 / floor]) for j, floor in floors.items()}
+        if not self.learned.exact:
+            clean = baseline.u[:1024], baseline.y[:1024]
+            taps = healthy_taps(
+                baseline.model, self.judge.filter(kept), indices(kept), floors, *clean
+            )
+        taps = {j: own / slack[j] for j, own in taps.items()}
+        scale = scaling.y_level, scaling.y_spread
+        traces, findings = describe(self.judge, kept, taps, attacked, copies, scale)
+        # Without noise a copy proves nothing, but it can name an attack that is proven.
+        unnamed = np.isin(
+            np.arange(len(slack)),
+            [
+                j
+                for j in findings
+                if findings[j].kind in ("other", "replay") and not findings[j].delay
+            ],
         )
+        if self.learned.exact and unnamed.any():
+            for j, copy in find_copies(self.y, baseline.y, 0 * slack, unnamed, 1e-6).items():
+                if copy.kind == "replay" and abs(copy.start - findings[j].start) < 2:
+                    findings[j] = replace(findings[j], kind="replay", delay=copy.delay)
+        return traces, findings
 
 
 def _where(mask: Mask) -> Subset:

@@ -16,8 +16,6 @@ from .statistics import Test, tests_for
 _HEADROOM = 30.0
 #: Where the clean record obeys the theory, evidence this far over its limit needs no calibration.
 _PLAIN = 2.0
-#: The standard normal quantile of a bias that is named 95% of the time.
-_POWER = 1.645
 
 
 @dataclass(frozen=True)
@@ -134,16 +132,3 @@ class DataJudge(ModelJudge):
 def chance(false_alarm: float, test: Test, samples: int, sensors: int) -> float:
     """Share a false-alarm rate equally among tests, then among windows and sensors."""
     return false_alarm / (len(tests_for(samples)) * sensors * test.chances(samples))
-
-
-def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
-    """Return the least bias over the second half of a record that is nearly always named."""
-    sensors = baseline.y.shape[1]
-    limits = baseline.subset(frozenset(range(sensors)))
-    steps = [test for test in tests_for(max(samples // 2, 1)) if test.shape in ("spike", "step")]
-    sizes = []
-    for test in {steps[0], steps[len(steps) // 3], steps[2 * len(steps) // 3], steps[-1]}:
-        limit = limits.limit(test, chance(false_alarm, test, samples, sensors), 1.0)
-        spread = (limit - limits.allowance(test)) / 4.5
-        sizes.append((limit + _POWER * spread) / np.sqrt(limits.signatures[test.length].step))
-    return np.asarray(np.min(sizes, axis=0))

@@ -215,6 +215,6 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
     irregular = drift.any() or any(
         np.any(scores(test) > optimism * limits.least(test, chance(0.01, test, *y.shape), 1.0))
         for test in tests_for(len(y))
-        if test.length in (1, 32, 128, 512) and test.shape not in ("step", "ramp")
+        if test.length in (1, 32, 128, 512) and test.shape in ("spike", "scatter", "lag")
     )
     return replace(baseline, margin=_IRREGULAR_MARGIN if irregular else 1.0)

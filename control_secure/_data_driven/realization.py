@@ -57,7 +57,12 @@ def state_map(windows: Windows, structure: Structure) -> tuple[Array, Array]:
         kept = weights[ahead * stride :]
         forecasts[: len(kept), ahead * signals : (ahead + 1) * signals] = kept
     past = windows.factor[1 : windows.regressors(lag), direct : windows.regressors(lag)]
-    _, strength, axes = np.linalg.svd(past @ forecasts / np.sqrt(rows), full_matrices=False)
+    spread = past @ forecasts / np.sqrt(rows)
+    if structure.ridge < NOISE_FLOOR:
+        _, strength, axes = np.linalg.svd(spread, full_matrices=False)
+    else:
+        power, axes = np.linalg.eigh(spread.T @ spread)
+        strength, axes = np.sqrt(power[::-1] * (power[::-1] > 1e-14 * power[-1])), axes.T[::-1]
     mapping = forecasts @ axes[:MAX_ORDER].T / max(strength[0], 1.0)
     return mapping, strength[:MAX_ORDER]
 

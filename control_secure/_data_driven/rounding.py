@@ -21,7 +21,7 @@ def rounding_steps(data: Array) -> Array:
     if np.any(rich):
         common = sorted(rich)[len(rich) // 2]
     else:
-        common = 0.0 if rich else _decimal_step(np.unique(np.concatenate([[], *columns])), 3)
+        common = 0.0 if rich else _decimal_step(np.unique(np.concatenate([[], *columns])))
     for index, values in enumerate(columns):
         if len(values) < _DISTINCT and common and _on_grid(values, common):
             steps[index] = common
@@ -39,21 +39,20 @@ def _step(values: Array) -> float:
     step = float(gaps.min())
     counts = np.round(gaps / step)
     # The smallest gap is a converter's step, unless a few values merely chance on it.
-    if step > 1e-9 * top and np.all(np.abs(gaps / step - counts) < 0.02):
-        return float((values[-1] - values[0]) / counts.sum())
+    even = step > 1e-9 * top and np.all(np.abs(gaps / step - counts) < 0.02)
+    grid = float((values[-1] - values[0]) / counts.sum()) if even else 0.0
     nonzero = values[values != 0]
-    decades = 10.0 ** np.floor(np.log10(np.abs(nonzero)))
+    decades = 10.0 ** np.floor(np.log10(np.abs(nonzero)) + 1e-12)
     if not _on_grid(nonzero, decades * 1e-9):
         single = top < 1e38 and np.array_equal(values.astype(np.float32), values)
-        return float(np.spacing(np.float32(top))) if single else 0.0
+        return max(grid, float(np.spacing(np.float32(top))) if single else 0.0)
     digits = next(n for n in range(10) if _on_grid(nonzero, decades * 10.0**-n))
-    largest = nonzero[decades == decades.max()]
-    return max(float(decades.max()) * 10.0**-digits, _decimal_step(largest, _DISTINCT))
+    return max(grid, float(decades.max()) * 10.0**-digits)
 
 
-def _decimal_step(values: Array, distinct: int) -> float:
-    """Return the largest power of ten that divides all of enough `values`, or 0."""
-    if len(values) < distinct:
+def _decimal_step(values: Array) -> float:
+    """Return the largest power of ten that divides all `values`, or 0 if they are too few."""
+    if len(values) < 3:
         return 0.0
     top = np.floor(np.log10(np.abs(values).max()))
     return next((float(s) for s in 10.0 ** (top - np.arange(10)) if _on_grid(values, s)), 0.0)

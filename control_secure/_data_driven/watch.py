@@ -173,7 +173,7 @@ class Watch:
             sudden = self._advance_slowly(memory, screened, u)
         unsure = counters[SEEN] == self.warm_up or np.isin(memory.standing, (UNDECIDED, HELD)).any()
         alarmed = charts.max() >= self._alarm
-        if counters[BLIND] > _LONGEST_BLIND:
+        if counters[BLIND] > _LONGEST_BLIND or self._was_kick(memory):
             self._restart(memory)
         elif counters[SEEN] >= self.warm_up and (
             sudden or ((unsure or alarmed) and counters[SEEN] >= counters[NEXT_REVIEW])
@@ -315,6 +315,14 @@ class Watch:
                 standing[doubted], counters[CAUSE] = HELD, AMBIGUOUS
         if not np.array_equal(standing >= HELD, before >= HELD):
             self._refilter(memory)
+
+    def _was_kick(self, memory: Memory) -> bool:
+        """Tell whether sensors that jumped together were only following a jump of the state."""
+        out, since = memory.standing == ATTACKED, self.warm_up + 8
+        fresh = out & (memory.age <= since + 12)
+        if fresh.sum() < 2 or memory.age[fresh].min() != since + 4 or self.probation == np.inf:
+            return False
+        return self._inquiry(memory, out & ~fresh, since - 2).fits()
 
     def _pardon(self, memory: Memory, due: Mask) -> None:
         """Trust again the sensors whose probation is over, if it passes a review."""

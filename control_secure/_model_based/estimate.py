@@ -114,6 +114,11 @@ def secure_state_estimate(
         exact = case.solve(models, units, CovarianceJudge)
         if len(record.t) < _FEWEST_FOR_NOISE or _is_noise_free(exact):
             return exact
+        # The record may be noise-free, and break the limits that the caller set.
+        free = Case(sys, record, None, (), false_alarm)
+        limited = case.most is not None or case.trusted
+        if limited and _is_noise_free(free.solve(models, units, CovarianceJudge)):
+            return exact
     q = _covariance(process_noise, units.state, "process_noise")
     r = _covariance(sensor_noise, units.sensor, "sensor_noise")
     models = [replace(model, Q=model.Q + q, R=model.R + r) for model in models]
@@ -128,11 +133,15 @@ def secure_state_estimate(
 def _is_noise_free(result: StateEstimate) -> bool:
     """Tell whether a verdict that assumed no noise can stand."""
     verdict, (order, samples) = result.verdict, result.states.shape
-    if np.isnan(result.states).all() and order:
+    kept = [label not in verdict.attacked + verdict.undecided for label in verdict.sensors]
+    if 2 * sum(kept) >= len(kept):
+        return True
+    if np.isnan(result.states).any() or samples <= order + 2:
         return False
-    kept = len(verdict.attack_free)
-    noisy = any(kind == "noise" for kind in verdict.kind.values()) or samples <= order + 2
-    return 2 * kept >= len(verdict.sensors) or not noisy
+    # A sensor that fits exactly shows a noise-free plant, unless it just stands still.
+    readings = verdict._details.record.y[:, kept]
+    noisy = set(verdict.kind.values()) == {"noise"}
+    return not noisy and (not any(kept) or bool(np.any(np.abs(np.diff(readings, axis=0)) > 0)))
 
 
 def _covariance(value: Any, unit: Array, name: str) -> Array:

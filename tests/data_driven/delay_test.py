@@ -12,7 +12,7 @@ TIMES = 1.3 * np.arange(48)
 @pytest.mark.parametrize("sensor", ["l2", "l3", "v3"])
 @pytest.mark.parametrize("lag", [1, 5])
 def test_the_papers_example(plant, live, sensor, lag):
-    late_step = ct.forced_response(plant, TIMES, TIMES > 5)
+    late_step = ct.forced_response(plant, TIMES, 1.0 * (TIMES > 5))
     for test in (
         ct.impulse_response(plant, TIMES),
         ct.step_response(plant, TIMES),

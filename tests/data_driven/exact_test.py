@@ -41,7 +41,7 @@ def test_each_attack_on_the_papers_example(clean, live, sensor, kind, options, f
     assert verdict.kind[sensor] == kind
     if kind in ("bias", "ramp", "gain"):
         assert verdict.size[sensor] == pytest.approx(*options.values(), rel=1e-4)
-    assert verdict.delay == ({sensor: 5} if kind == "delay" else {})
+    assert verdict.delay == {"delay": {sensor: 5}, "replay": {sensor: 20}}.get(kind, {})
     np.testing.assert_allclose(verdict.reconstructed.y, live.y, atol=1e-6)
 
 

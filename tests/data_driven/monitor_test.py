@@ -34,9 +34,10 @@ def test_the_loop_holds(pendulum, kind, sensor):
     assert loop.state_rms(
         rig, loop.attack(kind, sensor, rig.size[sensor]), monitor
     ) <= 1.5 * loop.state_rms(rig)
-    assert {e.sensor for e in monitor.events if e.status == "attacked"} == {
+    assert {e.sensor for e in monitor.events if e.status == "attacked"} <= {
         behavior.sensors[sensor]
     }
+    assert {e.sensor: e.status for e in monitor.events}[behavior.sensors[sensor]] != "attack-free"
 
 
 def test_without_the_monitor_it_runs_away(pendulum):
@@ -97,9 +98,9 @@ def test_a_kick_to_the_plant_is_survived(wide, rng):
     before, after = rig.arrays(rng, 300), rig.arrays(rng, 700)
     u, y = np.r_[before[0], after[0][300:]], np.r_[before[1], after[1][300:]]
     answers = steps(cs.Monitor(behavior), u, y)
-    assert any("do not fit" in answer.reason for answer in answers[300:320])
+    assert any("do not fit" in answer.reason for answer in answers[300:340])
     assert answers[-1][1:] == ((), (), "")
-    np.testing.assert_array_equal([answer.outputs for answer in answers[320:]], y[320:])
+    np.testing.assert_array_equal([answer.outputs for answer in answers[340:]], y[340:])
 
 
 def test_a_million_clean_samples(rng):

@@ -185,6 +185,14 @@ def test_a_changed_plant_is_not_blamed_on_sensors(plant, rng, entry, noise):
     assert "changed" in verdict.reason
 
 
+def test_a_kick_to_the_plant_is_not_blamed_on_sensors(noisy_behavior, rig, rng):
+    u, y, _ = rig.arrays(rng, 300)
+    y[150:] += ct.initial_response(rig.plant, 1.3 * np.arange(150), [0, 0, 0, 0, 0.1, 0.05]).y.T
+    verdict = cs.identify_attacks(noisy_behavior, response(u, y, 1.3))
+    assert len(verdict.undecided) == 3
+    assert "disturbed" in verdict.reason
+
+
 def test_saturation_beyond_the_learned_range_is_not_blamed(noisy_behavior, rig, rng):
     u, y, _ = rig.arrays(rng, 300, excitation=3.0)
     y[:, 0] = 6 * rig.size[0] * np.tanh(y[:, 0] / (6 * rig.size[0]))

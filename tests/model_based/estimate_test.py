@@ -45,7 +45,7 @@ def test_an_unstable_plant_on_a_long_record(rng, noise):
     result = cs.secure_state_estimate(
         plant, response(u, y, 0.05), **(given if noise == "given" else {})
     )
-    assert (result.verdict.onset, result.verdict.undecided) == ({"angle": pytest.approx(150.0)}, ())
+    assert (result.verdict.onset, result.verdict.undecided) == ({"y[1]": pytest.approx(150.0)}, ())
     assert np.all(
         np.std(result.states.T - states, axis=0)
         < (1e-6 if noise == "none" else 0.05) * states.std(axis=0)

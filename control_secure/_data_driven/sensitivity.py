@@ -1,0 +1,53 @@
+"""The smallest bias that would be named: seen, and told from a bias on another sensor."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from .._core.numerics import Array
+from .calibration import Baseline
+from .judge import chance
+from .statistics import Test, tests_for
+
+#: The standard normal quantile of a bias that is named 95% of the time.
+_POWER = 1.645
+#: A bias can be mistaken for another sensor's if their evidence is this correlated.
+_CONFUSABLE = 0.5
+#: Only so many sensors, the most confusable, are tried as the mistaken one.
+_MOST_RIVALS = 32
+
+
+@lru_cache(4)
+def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
+    """Return the least bias over the second half of a record that is nearly always named."""
+    everyone = frozenset(range(baseline.y.shape[1]))
+    limits, sensors = baseline.subset(everyone), len(everyone)
+    steps = [test for test in tests_for(max(samples // 2, 1)) if test.shape in ("spike", "step")]
+
+    def least_bias(kept: frozenset[int], test: Test, rate: float) -> Array:
+        # Subsets share the widening that clean data gives the full set, on an irregular plant.
+        allowed, widening = limits.allowance(test), np.ones(sensors)
+        if baseline.margin > 1:
+            widening = limits.limit(test, rate, 1.0) - allowed
+            widening /= limits.least(test, rate, 1.0) - allowed
+        own = baseline.subset(kept)
+        width = (own.least(test, rate, 1.0) - own.allowance(test)) * widening[own.chosen]
+        sizes = np.zeros(sensors)
+        sizes[own.chosen] = own.allowance(test) + width * (1 + _POWER / -ndtri(rate / 2))
+        sizes[own.chosen] /= np.sqrt(own.signatures[test.length].step)
+        return sizes
+
+    tests = list({steps[0], steps[len(steps) // 3], steps[2 * len(steps) // 3], steps[-1]})
+    sizes = np.min(
+        [least_bias(everyone, test, chance(false_alarm, test, samples, sensors)) for test in tests],
+        axis=0,
+    )
+    coupling = limits.offset_coupling(steps[-1].length)
+    scale = np.sqrt(np.abs(np.diag(coupling))) + 1e-150
+    likeness = np.abs(coupling / scale / scale[:, None] - np.eye(sensors)).max(axis=1)
+    for rival in np.argsort(-likeness)[:_MOST_RIVALS].tolist():
+        if likeness[rival] > _CONFUSABLE and sensors > 1:
+            apart = [least_bias(everyone - {rival}, test, false_alarm / 4) for test in tests]
+            sizes = np.maximum(sizes, np.min(apart, axis=0))
+    return np.asarray(sizes)
