@@ -23,6 +23,8 @@ from .windows import joined
 _ROUNDING = 1e-12
 #: An honest response may grow like this power of time, or as it is seen to later on.
 _STEEPEST = 6.0
+#: Unless it goes on growing so fast, it grows no more than this in one sample.
+_LARGEST_LEAP = 64.0
 #: A model is fitted to no more rows than this.
 _MOST_ROWS = 20_000
 
@@ -58,13 +60,16 @@ class Rise:
         peak = np.maximum.accumulate(self.size[degree:])
         hidden = np.maximum.accumulate((self.size + self.limit / 2)[degree:])
         shown = np.maximum.accumulate((self.size - self.limit / 2)[degree:])
-        # The leap is into the first lag that shows or, if that is faint, into the next.
-        for age in range(first - degree, min(first - degree + 2, len(peak) - 1)):
-            growth = np.log(peak[age + 1] / peak[age]) / np.log((age + 2) / (age + 1))
-            power = min(max(_STEEPEST, 2 * growth), 200.0)
-            if shown[age] > 1.5 * hidden[age - 1] * ((age + 1) / age) ** power:
-                faint = self.size > (self.limit + self.error) / 2
-                return first - degree - int(first > degree + 1 and faint[first - 1])
+        seen = first - degree
+        for before in range(max(seen - 32, 0), seen + 1):
+            for after in range(max(before + 1, seen), min(before + 2 + before // 3, len(peak))):
+                later = min(2 * after - before, len(peak) - 1)
+                growth = np.log(peak[later] / peak[after]) / np.log((later + 1.001) / (after + 1))
+                ratio = (after + 1) / (before + 1)
+                honest = max(min(ratio**_STEEPEST, _LARGEST_LEAP), ratio ** min(2 * growth, 200.0))
+                if shown[after] > 1.5 * hidden[before] * honest:
+                    faint = self.size > (self.limit + self.error) / 2
+                    return seen - int(seen > 1 and faint[first - 1])
         return 0
 
 
@@ -75,7 +80,8 @@ def identify_delay(
 
     A sensor is delayed if it first answers the input later than its relative
     degree allows. Under noise an answer may merely be too faint to see, and a
-    sensor of which that cannot be ruled out is undecided.
+    sensor of which that cannot be ruled out is undecided. A chain of more than
+    about twelve lags answers so like a delay that noise can make it pass for one.
 
     Parameters
     ----------

@@ -89,7 +89,7 @@ def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> C
         held_out = np.arange(len(u)) >= _FIT_SHARE * len(u)
     u_fit, u_test = (np.where(skip[:, None], np.nan, u) for skip in (held_out, ~held_out))
     windows = _widest(u_fit, z, order)
-    structure = _predictor(windows, Windows(u_test, z, windows.lag))
+    structure, reachable = _predictor(windows, Windows(u_test, z, windows.lag))
     if feedthrough is None:
         feedthrough = _has_feedthrough(windows, structure)
     least = -(-(order or 0) // z.shape[1])
@@ -100,7 +100,7 @@ def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> C
     shorter = Windows(u_fit, z, lag)
     realizer = Realizer(shorter, z, np.eye(z.shape[1]), mapping, feedthrough)
     if order is None:
-        order = _best_order(realizer, mapping.shape[1], u_test, z)
+        order = _best_order(realizer, mapping.shape[1], u_test, z, reachable)
     if mixing.shape[1] < len(mixing) or np.any(mixing != np.eye(len(mixing))):
         realizer = Realizer(shorter, y, mixing, mapping[:, :order], feedthrough)
     order = min(order, mapping.shape[1])
@@ -209,11 +209,11 @@ def _log_volume(residuals: Array, rows: int) -> float:
     return float(np.linalg.slogdet(covariance + np.diag(floor))[1])
 
 
-def _predictor(train: Windows, test: Windows) -> Structure:
-    """Return the lag and the ridge that predict the held-out windows best."""
+def _predictor(train: Windows, test: Windows) -> tuple[Structure, float]:
+    """Return the lag and the ridge that predict the held-out windows best, and their score."""
     count, rows = train.regressors(train.lag), len(test.ends)
     if rows < 10:
-        return Structure(max(train.lag // 2, 1), _RIDGES[0], True)
+        return Structure(max(train.lag // 2, 1), _RIDGES[0], True), -np.inf
     noise = np.abs(np.diag(train.factor)[count:]).min() / np.sqrt(len(train.ends))
     trials = []
     for ridge in (
@@ -228,8 +228,8 @@ def _predictor(train: Windows, test: Windows) -> Structure:
             residuals -= basis[:, done:used] @ factor[done:used, count:]
             trials.append((_log_volume(residuals, rows), lag, ridge))
             done = used
-    _, lag, ridge = min(trials)
-    return Structure(lag, ridge, True)
+    score, lag, ridge = min(trials)
+    return Structure(lag, ridge, True), score
 
 
 def _has_feedthrough(windows: Windows, structure: Structure) -> bool:
@@ -265,8 +265,11 @@ def _has_feedthrough(windows: Windows, structure: Structure) -> bool:
     return not static and bool(np.any(remainder < 0.1 * surprise))
 
 
-def _best_order(realizer: Realizer, largest: int, u: Array, z: Array) -> int:
-    """Return the lowest order that predicts held-out samples as well as any."""
+def _best_order(realizer: Realizer, largest: int, u: Array, z: Array, reachable: float) -> int:
+    """Return the lowest order that predicts held-out samples as well as any.
+
+    The search goes on past a plateau until it is near the `reachable` score.
+    """
     known = ~np.isnan(u).any(axis=1)
     near = known | np.roll(known, 1)
     u, z = u[near][-4000:], z[near][-4000:]
@@ -289,7 +292,9 @@ def _best_order(realizer: Realizer, largest: int, u: Array, z: Array) -> int:
     grid = sorted({0, *np.geomspace(1, max(largest, 1), 12).round().astype(int).tolist()})
     grid = [order for order in grid if order <= largest]
     for index, order in enumerate(progress(grid, "choosing the order")):
-        if score(order) > min(scores.values()) and min(scores, key=score) <= grid[index - 3] > 3:
+        stalled = score(order) > min(scores.values()) and index >= 6
+        near_best = min(scores.values()) < reachable + 0.05 * z.shape[1]
+        if stalled and near_best and min(scores, key=score) <= grid[index - 2]:
             break
     enough = min(scores.values()) + (4 + z.shape[1]) / rows
     high = min(order for order in scores if scores[order] <= enough)

@@ -46,6 +46,11 @@ def test_redundancy_from_data_is_the_models(rng):
         assert cs.learn_behavior(Rig(plant, 0.0, 0.0).record(rng, 100)).redundancy == expected
 
 
+def test_the_order_search_passes_a_plateau(rng):
+    line = ct.ss(np.eye(9, k=-1), np.eye(9, 1), np.eye(9)[[0, 8]], 0, 1)
+    assert 9 <= cs.learn_behavior(Rig(line, 0.05, 0.0).record(rng, 3000)).order <= 10
+
+
 def test_order_can_be_given(rig, rng):
     assert cs.learn_behavior(rig.record(rng, 1000), order=9).order == 9
 

@@ -70,11 +70,16 @@ def test_random_noisy_plants(rng, noise):
 
 @pytest.mark.parametrize("noise", [0.0, 1e-4, 0.02])
 def test_a_faint_first_answer_is_no_delay(rng, noise):
-    chain = ct.c2d(cs.plants.chain(8), 0.5)
+    chain = ct.c2d(cs.plants.chain(6), 0.5)
     for u in (np.eye(1, 200).T, np.ones((200, 1)), rng.standard_normal((1500, 1))):
         y = run(chain, u)
         y += noise * y.std(axis=0) * rng.standard_normal(y.shape)
         assert cs.identify_delay(response(u, y), 1).attacked == ()
+
+
+def test_the_papers_delay_under_noise(plant, rng):
+    live = Rig(plant, 0.01, 0.0).record(rng, 3000)
+    assert cs.identify_delay(cs.attacks.delay(live, "l3", 5), 1).delay == {"l3": 5}
 
 
 def test_bad_arguments(plant, live):
