@@ -69,6 +69,7 @@ def diagnose(
     estimate = np.interp(samples, known, estimate[known])
     deviation = np.interp(samples, known, reading[known] - estimate[known])
     fitter = _Fitter(deviation, taps)
+    copied = copied if copied and copied.kind != "other" else None
     found = _frozen(reading, known, fitter) or copied or fitter.best(estimate)
     if found is copied and found.kind == "delay":
         # The copy shows where a delay begins, but only the estimate shows where it ends.

@@ -23,6 +23,8 @@ _COVERED = 1.25
 _MOST_TRIALS = 32
 #: Evidence below this many times its limit is too faint to blame most sensors on.
 _FAINT = 2.5
+#: On an irregular plant, evidence below this many times its limit blames no one.
+_BARELY = 1.1
 
 
 def driven_beyond(
@@ -136,6 +138,13 @@ def plant_disturbed(inquiry: "Inquiry", findings: Mapping[int, Finding], sensors
         f"At {inquiry.record.when(cut)} several sensors jumped together, and all agree before and "
         "after, so the plant itself was probably disturbed."
     )
+
+
+def too_faint(inquiry: "Inquiry", findings: Mapping[int, Finding], kept: Subset) -> Subset:
+    """Return the sensors that only just misfit, if the limits are known to be rough."""
+    if inquiry.baseline.margin == 1 or len(findings) > _MOST_TRIALS:
+        return frozenset()
+    return frozenset(j for j in findings if inquiry.judge.misfit(kept | {j}) < _BARELY)
 
 
 def _follows_inputs(u: Array, deviation: Array) -> bool:

@@ -24,8 +24,9 @@ from .adjustment import adjusted
 from .behavior import Learned, behavior_of
 from .calibration import Baseline
 from .copies import find_copies
-from .doubts import driven_beyond, plant_changed, plant_disturbed
+from .doubts import driven_beyond, plant_changed, plant_disturbed, too_faint
 from .judge import DataJudge
+from .rails import past_rails
 from .rounding import rounding_steps
 from .sensitivity import sensitivity
 
@@ -154,6 +155,12 @@ class Inquiry:
                 self, uncopied, traces, contested
             ):
                 undecided, reasons[-1] = contested, reason
+            elif faint := too_faint(self, uncopied, kept):
+                undecided |= faint
+                reasons.append(
+                    f"The evidence against {names(record, faint)} is barely over its limit, on a "
+                    "plant whose clean record was irregular too."
+                )
         spread = self.learned.scaling.y_spread
         return make_verdict(
             record,
@@ -187,13 +194,15 @@ class Inquiry:
 
     @cached_property
     def _copies(self) -> dict[int, Finding]:
+        """The sensors whose own readings give them away."""
         baseline = self.learned.baseline
         if self.learned.exact:
             return {}
         noise = np.sqrt(np.diag(baseline.model.R))
         steps = rounding_steps(self.record.y) / self.learned.scaling.y_spread
         noisy = (noise > np.maximum(steps / 2, 100 * NOISE_FLOOR)) & (self.baseline.tolerance == 0)
-        return find_copies(self.y, baseline.y, steps, noisy, self.judge.false_alarm / 100)
+        copies = find_copies(self.y, baseline.y, steps, noisy, self.judge.false_alarm / 100)
+        return (past_rails(self.baseline, self.y) if baseline.margin > 1 else {}) | copies
 
     def _describe(
         self, kept: Subset, suspects: Subset, attacked: Subset, copies: dict[int, Finding]
@@ -201,7 +210,7 @@ class Inquiry:
         """Estimate the suspects from the sensors in `kept`, and diagnose the attacked."""
         if not suspects - kept:
             return {}, {}
-        baseline, scaling, slack = self.baseline, self.learned.scaling, self.judge.slack(kept)
+        baseline, scaling = self.baseline, self.learned.scaling
         floors = {
             j: float(np.hypot(NOISE_FLOOR, baseline.tolerance[j] / 2)) for j in suspects - kept
         }
@@ -211,6 +220,8 @@ class Inquiry:
             taps = healthy_taps(
                 baseline.model, self.judge.filter(kept), indices(kept), floors, *clean
             )
+        # A healthy deviation already holds drift and irregularity, but not the model's optimism.
+        slack = self.judge.headroom(kept) * baseline.optimism
         taps = {j: own / slack[j] for j, own in taps.items()}
         scale = scaling.y_level, scaling.y_spread
         traces, findings = describe(self.judge, kept, taps, attacked, copies, scale)

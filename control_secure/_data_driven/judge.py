@@ -16,6 +16,8 @@ from .statistics import Test, tests_for
 _HEADROOM = 30.0
 #: Where the clean record obeys the theory, evidence this far over its limit needs no calibration.
 _PLAIN = 2.0
+#: Up to this many suspects can each be given a fit of their own.
+_FEW = 8
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,15 @@ class DataJudge(ModelJudge):
         return self.baseline.subset(kept).kalman
 
     def slack(self, kept: Subset) -> Array:
-        return self.baseline.optimism * self._headroom(kept)
+        baseline = self.baseline
+        wander = baseline.drift / np.sqrt(np.diag(self.model.R))
+        return np.asarray(np.hypot(baseline.optimism, wander) * baseline.margin**2 * self.headroom(kept))
+
+    def convicts(self, kept: Subset, suspects: Subset, lost: int) -> Subset:
+        # On an irregular plant calibrated fits are safer, as long as few are needed.
+        if self.baseline.margin > 1 and len(suspects) <= _FEW:
+            return frozenset()
+        return super().convicts(kept, suspects, lost)
 
     def misfit(self, kept: Subset) -> float:
         return self.evidence(kept).ratio
@@ -84,11 +94,11 @@ class DataJudge(ModelJudge):
         limits = self.baseline.subset(kept)
         values = limits.scores(self.u[start : found.end], self.y[start : found.end])(found.test)[-1]
         values /= (
-            limits.limit(found.test, chance, self.leverage) * self._headroom(kept)[limits.chosen]
+            limits.limit(found.test, chance, self.leverage) * self.headroom(kept)[limits.chosen]
         )
         return dict(zip(limits.chosen.tolist(), values.tolist(), strict=True))
 
-    def _headroom(self, kept: Subset) -> Array:
+    def headroom(self, kept: Subset) -> Array:
         """Rounding error grows with the readings, which matters where noise is absent."""
         growth = max(self._largest[indices(kept)].max() / _HEADROOM, 1.0)
         return np.asarray(np.sqrt(1 + (growth**2 - 1) * NOISE_FLOOR**2 / np.diag(self.model.R)))
@@ -106,7 +116,7 @@ class DataJudge(ModelJudge):
                 higher = peak > peaks[test]
                 peaks[test][higher] = peak[higher]
                 places[test][higher] = around.start + scores.ends(test)[at[higher]]
-        headroom = self._headroom(kept)[limits.chosen]
+        headroom = self.headroom(kept)[limits.chosen]
         chances = {
             test: chance(self.false_alarm, test, len(self.y), self.y.shape[1]) for test in peaks
         }

@@ -7,8 +7,8 @@ from scipy.ndimage import maximum_filter1d
 from scipy.special import ndtri
 
 from .._core.gaps import fill, run_with_gaps
-from .._core.kalman import Filter
-from .._core.numerics import OVERLAP, Array, Mask, overlapping_blocks, rms, stretches
+from .._core.kalman import Filter, Model
+from .._core.numerics import OVERLAP, Array, Mask, overlapping_blocks, propagate, rms, stretches
 from .calibration import Baseline
 from .excitation import order_of
 from .judge import chance
@@ -183,6 +183,15 @@ def _check_excitation(u: Array, choice: Choice) -> None:
         )
 
 
+def _simulated_offsets(model: Model, u: Array, y: Array, rows: Mask, blocks: int) -> Array:
+    """Return each sensor's largest mean distance from a simulation, over blocks of `rows`."""
+    if np.abs(np.linalg.eigvals(model.A)).max(initial=0.0) >= 1:
+        return np.full(y.shape[1], np.inf)
+    u = np.nan_to_num(u)
+    errors = (y - propagate(model.A, u @ model.B.T) @ model.C.T - u @ model.D.T)[rows]
+    return np.asarray(np.max([np.abs(e.mean(axis=0)) for e in np.array_split(errors, blocks)], axis=0))
+
+
 def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseline:
     """Add what the trial model shows on the samples that it was not fitted to."""
     assert choice.trial is not None
@@ -207,6 +216,10 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
     scatter = np.sqrt(limits.signatures[length].step) / length / information
     scatter *= optimism * np.sqrt(1 + 2 * length / (len(y) - rows))
     drifts = offset > scatter * -ndtri(1e-3 / y.shape[1])
+    if drifts.any():
+        # That credits a sensor with its neighbours' drift too. A simulation from the
+        # inputs alone does not, but credits it with the disturbances.
+        offset = np.minimum(offset, _simulated_offsets(choice.trial, u, y, choice.held_out & known, len(blocks)))
     drift = np.where(drifts, _DRIFT_MARGIN * offset, 0.0)
     if np.mean(drifts) >= 0.5:
         # Where most sensors drift, one that has not yet may well begin to.

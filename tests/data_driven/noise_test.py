@@ -211,6 +211,16 @@ def test_a_sensor_that_saturates_in_clean_data_is_not_frozen(rig, rng):
     )
 
 
+def test_a_reading_past_a_rail_is_an_attack(rig, rng):
+    def clipped(samples):
+        u, y, _ = rig.arrays(rng, samples)
+        return u, np.c_[y[:, :2], np.maximum(y[:, 2], 0.0)]
+
+    behavior, (u, y) = cs.learn_behavior(response(*clipped(4000), 1.3)), clipped(300)
+    y[150:, 2] -= 0.15 * rig.size[2]
+    assert judged(behavior, u, y) == ({2}, set())
+
+
 def test_reconstruction_is_nearer_the_truth_than_the_noise(noisy_behavior, rig, rng):
     u, y, states = rig.arrays(rng, 400)
     y[200:, 1] += 0.1
