@@ -208,7 +208,7 @@ def _regression(
     """Return [U; X], and X one sample on."""
     if _arguments.whole(order, "order", 1) + 2 > len(record.t):
         raise ValueError(
-            f"the record has too few samples: {len(record.t)}, where order {order} needs {order + 2}"
+            f"the record has too few samples: {len(record.t)}, where {order + 2} are needed"
         )
     z, u = record.y[:, chosen].T, record.u.T
     now, later = (

@@ -26,7 +26,8 @@ def mass_spring_damper() -> _System:
     """
     a = _np.zeros((6, 6))
     for i, (mass, spring, damper) in enumerate([(1, 2, 3), (2, 3, 4), (10, 1, 2)]):
-        a[2 * i : 2 * i + 2, 2 * i : 2 * i + 2] = [[0, 1], [-spring / mass, -damper / mass]]
+        a[2 * i, 2 * i + 1] = 1
+        a[2 * i + 1, 2 * i : 2 * i + 2] = -spring / mass, -damper / mass
         if i:
             a[2 * i + 1, 2 * i - 2] = 1 / mass
     return _ct.ss(

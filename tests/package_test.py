@@ -67,7 +67,8 @@ def test_the_demo_runs_when_installed_elsewhere(tmp_path, source):
     run(*pip, "install", *offline, "--target", "site", package)
     assert (tmp_path / "site" / "control_secure" / "py.typed").exists()
     assert list((tmp_path / "site").glob("*/control-secure*"))
-    code = "import sys; sys.path.insert(0, 'site'); import control_secure._cli as c; print(c.__file__); c.main(['demo'])"
+    code = "import sys; sys.path.insert(0, 'site'); import control_secure._cli as c; "
+    code += "print(c.__file__); c.main(['demo'])"
     out = run(sys.executable, "-c", code)
     assert "site" in Path(out.splitlines()[0]).parts
     assert out.count("From data: attacked") == 3

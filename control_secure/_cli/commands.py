@@ -160,7 +160,7 @@ def _read_model(file: Path) -> System:
         d = np.asarray(variables.get("D", 0.0))
         d = d.reshape(len(c), b.shape[1]) if d.any() else np.zeros((len(c), b.shape[1]))
         labels = [str(label).strip() for label in variables.get("outputs", ())] or None
-        dt = float(np.squeeze(variables.get("dt", variables.get("Ts", 0.0))))
+        dt = np.asarray(variables.get("dt", variables.get("Ts", 0.0)), dtype=float).item()
         return ct.ss(a, b, c, d, dt, outputs=labels or len(c))
     except ValueError as error:
         raise ValueError(f"{file}: {error}") from error

@@ -66,7 +66,8 @@ def run_demo(folder: Path | None) -> None:
         )
     print(
         f"\nWrote the records and the model. Try:\n"
-        f"  control-secure check {folder / 'injection.csv'} --clean {folder / 'clean.csv'} --inputs force\n"
+        f"  control-secure check {folder / 'injection.csv'} --clean {folder / 'clean.csv'} "
+        "--inputs force\n"
         f"  control-secure check {folder / 'replay.csv'} --replay --inputs force\n"
         f"  control-secure check {folder / 'delay.csv'} --delay 1 --inputs force\n"
         f"  control-secure analyze {folder / 'model.npz'}"

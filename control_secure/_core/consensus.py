@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .gaps import run_with_gaps
 from .kalman import Filter, Model, start_spread
-from .numerics import Array, Indices, rms, stretches
+from .numerics import Array, Indices, complete_rows, rms, stretches
 from .search import Judge, Subset
 
 #: Readings this many deviations from an estimate are beyond any noise.
@@ -80,7 +80,7 @@ class ModelJudge(Judge):
             return frozenset()
         kalman, chosen = self.filter(kept), indices(suspects)
         u, y = self._glance()
-        run = max(stretches(~np.isnan(u).any(axis=1)), key=lambda s: s.stop - s.start)
+        run = max(stretches(complete_rows(u)), key=lambda s: s.stop - s.start)
         u, y, own = u[run], y[run], y[run][:, indices(kept)]
         output = self.model.C[chosen]
         states = run_with_gaps(kalman, u, own)[0]

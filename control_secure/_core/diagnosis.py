@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from .numerics import NOISE_FLOOR, Array, stretches
+from .numerics import NOISE_FLOOR, Array, Indices, stretches
 
 #: Own readings that come later than this are called a replay, not a delay.
 LONGEST_DELAY = 32
@@ -86,7 +86,7 @@ def filtered(values: Array, taps: Array) -> Array:
     return np.asarray(np.convolve(values, taps)[: len(values)], dtype=float)
 
 
-def _frozen(reading: Array, known: Array, fitter: "_Fitter") -> Finding | None:
+def _frozen(reading: Array, known: Indices, fitter: "_Fitter") -> Finding | None:
     """Return the longest constant stretch, if it holds most of the deviation."""
     runs = stretches(np.diff(reading[known]) == 0)
     run = max(runs, key=lambda run: run.stop - run.start, default=slice(0, 0))
@@ -198,9 +198,9 @@ class _Fitter:
             start = stop - 1 - int(np.argmax(worth(shape[:stop][::-1], self.score[:stop][::-1])))
             gain = worth(shape[start:], self.score[start:])
             ended = np.argmax(gain) + start + 1
-            lasting = float(np.sum(filtered(shape[start:], self.taps) ** 2))
-            match = shape[start:] @ self.score[start:]
-            lasting = match**2 / (lasting + 1e-300) if free else 2 * match - lasting
+            norm = float(np.sum(filtered(shape[start:], self.taps) ** 2))
+            match = float(shape[start:] @ self.score[start:])
+            lasting = match**2 / (norm + 1e-300) if free else 2 * match - norm
             stop = int(ended) if gain.max() > 1.02 * lasting + 2 * _PENALTY else self.samples
         return start, stop
 

@@ -8,13 +8,13 @@ side. A missing input cuts the record, and the state is fitted anew after it.
 import numpy as np
 
 from .kalman import WIDE, Filter, start_spread
-from .numerics import Array, stretches, triangular
+from .numerics import Array, complete_rows, stretches, triangular
 
 
 def run_with_gaps(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array]:
     """Return states and innovations, both zero where an input is missing."""
     states, innovations = np.zeros((len(y), kalman.model.order)), np.zeros(y.shape)
-    for part in stretches(~np.isnan(u).any(axis=1)):
+    for part in stretches(complete_rows(u)):
         filled = fill(kalman, u[part], y[part])
         states[part], innovations[part] = kalman.run(u[part], filled)
     return states, innovations
@@ -93,7 +93,7 @@ def smooth(kalman: Filter, u: Array, y: Array, width: float = WIDE) -> tuple[Arr
     """
     order = kalman.model.order
     states, process, sensor = (np.full((len(y), n), np.nan) for n in (order, order, y.shape[1]))
-    for part in stretches(~np.isnan(u).any(axis=1)):
+    for part in stretches(complete_rows(u)):
         predicted, innovations = kalman.run(u[part], fill(kalman, u[part], y[part]), width)
         weighted = innovations @ kalman.weight
         pull = weighted @ kalman.model.C

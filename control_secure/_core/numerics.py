@@ -23,7 +23,7 @@ NOISE_FLOOR = 1e-6
 #: Scaled readings are cut off here, so that their squares stay finite.
 HUGE = 1e60
 #: Entries in the largest temporary array that a loop over blocks makes.
-BLOCK_CELLS = 2**20
+BLOCK_CELLS = 2**19
 #: Samples that neighbouring blocks of a long record share.
 OVERLAP = 4096
 #: The largest record: sensors, inputs, and samples times channels.
@@ -44,7 +44,7 @@ def check_size(name: str, samples: int, inputs: int, sensors: int) -> None:
             )
 
 
-def rank_of(singular_values: Array, tol: float = RANK_TOL) -> int:
+def rank_of(singular_values: NDArray[Any], tol: float = RANK_TOL) -> int:
     """Count the singular values above `tol` times the largest."""
     return int(np.sum(singular_values > tol * singular_values.max(initial=0.0)))
 
@@ -64,7 +64,7 @@ def null_space(matrix: NDArray[Any], threshold: float) -> NDArray[Any]:
 
 def triangular(*blocks: Array) -> Array:
     """Return the R of a QR factorisation of the stacked blocks."""
-    return np.linalg.qr(np.vstack(blocks), mode="r")
+    return np.asarray(np.linalg.qr(np.vstack(blocks), mode="r"))
 
 
 def triangular_of(blocks: Iterable[Array], columns: int) -> Array:
@@ -84,13 +84,18 @@ def row_blocks(rows: int, columns: int) -> Iterator[slice]:
 
 def overlapping_blocks(samples: int) -> list[tuple[slice, slice]]:
     """Cut a long record into blocks; return each, and the part of it that is its own."""
-    count = -(-samples // (8 * OVERLAP))
+    count = -(-samples // (3 * OVERLAP))
     edges = np.linspace(0, samples, count + 1).astype(int).tolist()
     blocks = []
     for start, stop in pairwise(edges):
         first = max(start - OVERLAP // 2, 0)
         blocks.append((slice(first, stop + OVERLAP // 2), slice(start - first, stop - first)))
     return blocks
+
+
+def complete_rows(data: Array) -> Mask:
+    """Return which rows hold no NaN."""
+    return np.asarray(~np.isnan(data).any(axis=1))
 
 
 def stretches(mask: Mask) -> list[slice]:
@@ -141,7 +146,7 @@ def sound_cholesky(gram: Array) -> Array | None:
     This is several times quicker than QR of the data, but keeps half the digits.
     """
     try:
-        factor = np.linalg.cholesky(gram).T
+        factor: Array = np.linalg.cholesky(gram).T
     except np.linalg.LinAlgError:
         return None
     return factor if np.all(np.diag(factor) ** 2 > 1e-9 * np.diag(gram)) else None

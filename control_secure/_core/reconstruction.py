@@ -10,7 +10,7 @@ from .consensus import ModelJudge, indices
 from .diagnosis import Finding, diagnose, evidence_over_time, filtered, whitening_taps
 from .gaps import smooth
 from .kalman import Filter, Model, start_spread
-from .numerics import Array, Indices, overlapping_blocks, propagate
+from .numerics import Array, Indices, overlapping_blocks, propagate, triangular
 from .search import Subset
 
 #: The initial state of an estimate is taken to be about this many times the readings. A
@@ -37,7 +37,7 @@ def estimate(
     for around, inner in overlapping_blocks(len(y)):
         states, process, sensor = smooth(kalman, u[around], y[around][:, kept], _MODEST)
         if dropped.any() and _stays_finite(model.A, len(states)):
-            # The filter leaves out lasting modes that it cannot see, but the inputs still move them.
+            # The filter drops lasting modes that it cannot see, but the inputs still move them.
             states = states + propagate(model.A, np.nan_to_num(states) @ dropped.T)
         block = states @ model.C[wanted].T + u[around] @ model.D[wanted].T
         block += process @ model.S[:, wanted] + sensor @ model.R[np.ix_(kept, wanted)]
@@ -121,7 +121,7 @@ def _missed_start(
 
     def factor(count: int) -> Array:
         prior = np.eye(len(axes) + 1) * np.append(np.ones(len(axes)), 0.0)
-        return np.linalg.qr(np.vstack([rows[:count], prior]), mode="r")
+        return triangular(rows[:count], prior)
 
     low, high = 0, len(rows) + 1
     while high - low > 1:

@@ -219,7 +219,7 @@ def learn_behavior(
         raise ValueError(
             f"clean is too poorly excited to learn from: its {'sensors' if still else 'inputs'} "
             "never change, as in a plant at rest or a step response; drive the plant with a rich "
-            "input, such as one from exciting_input, or leave the inputs out if disturbances move it"
+            "input, such as one from exciting_input, or, if disturbances move it, give no inputs"
         )
     steps = rounding_steps(u), rounding_steps(y)
     envelope = Envelope.of(

@@ -23,6 +23,10 @@ from .statistics import CLIP, Scores, Signatures, Test
 _CACHE_CELLS = 2**24
 #: The largest clean innovations that a power-law tail is fitted to.
 _TAIL = 20
+#: A sensor's drift may go on to this many times what the clean record showed.
+DRIFT_MARGIN = 2.0
+#: Samples in which a filter is taken to settle to an offset.
+_SETTLING = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,7 +126,8 @@ class Limits:
         extreme = peak * reach
         if test.shape == "spike":
             extreme = np.maximum(1.2 * peak, tail[0] * (_TAIL / count / chance) ** tail[1])
-        return np.asarray(limit + longer * np.maximum(extreme - limit, 0.0) + allowance)
+        limit += allowance
+        return np.asarray(limit + longer * np.maximum(extreme - limit, 0.0))
 
     def allowance(self, test: Test) -> Array:
         """Return the most that tolerated deviations add to a statistic."""
@@ -131,7 +136,14 @@ class Limits:
             return np.zeros(len(self.chosen))
         if test not in self._allowances:
             n, coupling = test.length, np.abs(self.offset_coupling(test.length))
-            wander = np.sqrt(n * (coupling**2 @ drift**2) / (np.diag(coupling) + 1e-300))
+            # Drift has no sudden start, so the filter has long settled to it.
+            settled = self.offset_coupling(max(n, _SETTLING))
+            # The other sensors will not all go past what they have done, as one may.
+            own = np.abs(np.diag(settled)) + 1e-300
+            spread = (settled**2 @ drift**2 - (own * drift) ** 2) / DRIFT_MARGIN**2
+            wander = np.sqrt(n * (np.abs(spread) / own + own * drift**2))
+            if test.shape == "ramp":
+                wander *= np.sqrt(3 / 4)  # the correlation of a constant with a ramp
             information = self.signatures[n].step
             np.fill_diagonal(coupling, information / n)
             self._allowances[test] = n * coupling @ tolerance / np.sqrt(information) + wander

@@ -5,6 +5,7 @@ clean record, rounded like the live one, shows how much of that is normal.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._core.diagnosis import LONGEST_DELAY, Finding
 from .._core.numerics import Array, Indices, Mask, stretches
@@ -56,7 +57,7 @@ def _freeze(values: Array, clean: Array, others: Array, chance: float) -> Findin
     return Finding("freeze", run.start + int(run.start > 0), run.stop + 1, 0.0)
 
 
-def _phrases(values: Array, length: int) -> tuple[Array, Indices]:
+def _phrases(values: Array, length: int) -> tuple[NDArray[np.uint64], Indices]:
     """Return a hash of each stretch of `length` varied values, and where each starts."""
     bits = np.ascontiguousarray(values + 0.0).view(np.uint64)
     bits = bits ^ (bits >> np.uint64(29))

@@ -133,7 +133,7 @@ def identify_delay(
             len(findings) == len(degrees)
         ),
         f"No answer of {names(record, undecided)} shows when it is due, but it may only be too "
-        "faint, or due to an input that was not moved; a larger or longer test would tell.": undecided,
+        "faint, or due to an input that was not moved; a larger test would tell.": undecided,
         f"{names(record, early)} answered sooner than relative_degree says.": early,
     }
     return make_verdict(record, findings, undecided, [r for r in reasons if reasons[r]], traces)
@@ -162,7 +162,7 @@ def _degrees(value: Any, record: Record) -> Array:
 def rises(runs: list[Record], degrees: Array, chance: float) -> tuple[list[list[Rise]], bool]:
     """Return each sensor's rises, the whole record's first, and whether every input moved."""
     u, y = joined([run.u for run in runs]), joined([run.y for run in runs])
-    check_size("response", *u.shape, y.shape[1])
+    check_size("response", len(u), u.shape[1], y.shape[1])
     moved = np.nanmax(np.abs(u), axis=0, initial=0.0) > 0
     if not moved.any():
         raise ValueError(

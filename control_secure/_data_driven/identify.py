@@ -8,7 +8,7 @@ import numpy as np
 
 from .._core.consensus import indices
 from .._core.diagnosis import Finding
-from .._core.numerics import NOISE_FLOOR, Array, Mask, check_size
+from .._core.numerics import NOISE_FLOOR, Mask, check_size, complete_rows
 from .._core.reconstruction import Trace, describe, healthy_taps
 from .._core.search import Outcome, Subset, search
 from .._records.arguments import (
@@ -88,7 +88,7 @@ def identify_attacks(
     record = align(record, "response", behavior._learned.channels, "the clean record")
     honest = frozenset(sensor_indices(trusted, record.sensors, "trusted"))
     needed = behavior.order // len(record.sensors) + 2
-    if (usable := int(np.sum(~np.isnan(record.u).any(axis=1)))) < needed:
+    if (usable := int(np.sum(complete_rows(record.u)))) < needed:
         raise ValueError(
             f"response has too few samples: any {usable} with known inputs fit a plant of order "
             f"{behavior.order}, so at least {needed} are needed"

@@ -49,7 +49,9 @@ class DataJudge(ModelJudge):
     def slack(self, kept: Subset) -> Array:
         baseline = self.baseline
         wander = baseline.drift / np.sqrt(np.diag(self.model.R))
-        return np.asarray(np.hypot(baseline.optimism, wander) * baseline.margin**2 * self.headroom(kept))
+        return np.asarray(
+            np.hypot(baseline.optimism, wander) * baseline.margin**2 * self.headroom(kept)
+        )
 
     def convicts(self, kept: Subset, suspects: Subset, lost: int) -> Subset:
         # On an irregular plant calibrated fits are safer, as long as few are needed.

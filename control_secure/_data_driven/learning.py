@@ -7,9 +7,9 @@ from scipy.ndimage import maximum_filter1d
 from scipy.special import ndtri
 
 from .._core.gaps import fill, run_with_gaps
-from .._core.kalman import Filter, Model
-from .._core.numerics import OVERLAP, Array, Mask, overlapping_blocks, propagate, rms, stretches
-from .calibration import Baseline
+from .._core.kalman import Filter
+from .._core.numerics import OVERLAP, Array, Mask, complete_rows, overlapping_blocks, rms, stretches
+from .calibration import DRIFT_MARGIN, Baseline
 from .excitation import order_of
 from .judge import chance
 from .selection import Choice, TooFewSamplesError, choose, choose_exact, fit
@@ -26,8 +26,6 @@ _OUTLIER = 8.0
 _LARGEST_OUTLIER = 25.0
 #: Longer gaps are not filled in for learning.
 _LONGEST_FILL = 16
-#: Drift may go on to this many times what the clean record showed.
-_DRIFT_MARGIN = 2.0
 #: A clean record that breaks the theory of stationary Gaussian noise shows a plant
 #: that can do what it has not done yet. Its limits are raised by this factor.
 _IRREGULAR_MARGIN = 1.35
@@ -159,7 +157,7 @@ def _long_gaps(column: Array) -> Mask:
 def _imputed(kalman: Filter, u: Array, y: Array) -> Array:
     """Fill short gaps with their estimates plus noise, lest the record look too quiet."""
     filled = y.copy()
-    for part in stretches(~np.isnan(u).any(axis=1)):
+    for part in stretches(complete_rows(u)):
         filled[part] = fill(kalman, u[part], y[part])
     noise = np.random.default_rng(0).standard_normal(y.shape) / np.sqrt(kalman.point_information)
     filled += np.where(np.isnan(y), noise, 0.0)
@@ -183,15 +181,6 @@ def _check_excitation(u: Array, choice: Choice) -> None:
         )
 
 
-def _simulated_offsets(model: Model, u: Array, y: Array, rows: Mask, blocks: int) -> Array:
-    """Return each sensor's largest mean distance from a simulation, over blocks of `rows`."""
-    if np.abs(np.linalg.eigvals(model.A)).max(initial=0.0) >= 1:
-        return np.full(y.shape[1], np.inf)
-    u = np.nan_to_num(u)
-    errors = (y - propagate(model.A, u @ model.B.T) @ model.C.T - u @ model.D.T)[rows]
-    return np.asarray(np.max([np.abs(e.mean(axis=0)) for e in np.array_split(errors, blocks)], axis=0))
-
-
 def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseline:
     """Add what the trial model shows on the samples that it was not fitted to."""
     assert choice.trial is not None
@@ -199,7 +188,7 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
     limits = replace(baseline, model=choice.trial).subset(everyone)
     u = np.where(np.isnan(y).any(axis=1, keepdims=True), np.nan, u)
     scores = limits.scores(u, y)
-    known = ~np.isnan(u).any(axis=1)
+    known = complete_rows(u)
     spikes = np.clip(scores.spikes, -CLIP, CLIP)
     held, fitted = rms(spikes[choice.held_out & known]), rms(spikes[~choice.held_out & known])
     rows = max(int(np.sum(choice.held_out & known)), 1)
@@ -211,19 +200,23 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
     length = 1 << min(max(rows // 3, 2), OVERLAP).bit_length() - 1
     later = scores.pointwise[choice.held_out & known]
     blocks = [part.mean(axis=0) for part in np.array_split(later, max(rows // length, 1))]
-    information = np.diag(limits.offset_coupling(length)) + 1e-300
+    # A model that nearly follows an offset would put a huge one behind a small score.
+    couplings = (own.offset_coupling(length) for own in (limits, baseline.subset(everyone)))
+    information = np.maximum(*map(np.diag, couplings)) + 1e-300
     offset = np.max(np.abs(blocks), axis=0) / information
     scatter = np.sqrt(limits.signatures[length].step) / length / information
     scatter *= optimism * np.sqrt(1 + 2 * length / (len(y) - rows))
     drifts = offset > scatter * -ndtri(1e-3 / y.shape[1])
-    if drifts.any():
-        # That credits a sensor with its neighbours' drift too. A simulation from the
-        # inputs alone does not, but credits it with the disturbances.
-        offset = np.minimum(offset, _simulated_offsets(choice.trial, u, y, choice.held_out & known, len(blocks)))
-    drift = np.where(drifts, _DRIFT_MARGIN * offset, 0.0)
+    # That credits a sensor with its neighbours' drift too, but its own cannot exceed
+    # the largest of its plain means.
+    means = [part.mean(axis=0) for part in np.array_split(y[known], max(known.sum() // length, 2))]
+    offset = np.minimum(offset, np.abs(means).max(axis=0))
+    drift = np.where(drifts, DRIFT_MARGIN * offset, 0.0)
     if np.mean(drifts) >= 0.5:
-        # Where most sensors drift, one that has not yet may well begin to.
-        drift = np.maximum(drift, np.median(drift))
+        # Where most sensors drift, one that has not yet may well begin to: as far as is
+        # usual, but by no more noise deviations than any has.
+        farthest = np.max(drift * np.sqrt(information)) / np.sqrt(information)
+        drift = np.maximum(drift, np.minimum(drift.mean(), farthest))
     baseline = replace(baseline, optimism=optimism, drift=drift)
     irregular = drift.any() or any(
         np.any(scores(test) > optimism * limits.least(test, chance(0.01, test, *y.shape), 1.0))

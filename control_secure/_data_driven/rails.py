@@ -37,7 +37,7 @@ def _rails(baseline: Baseline) -> tuple[Array, Array]:
         extreme = np.nanmax(sign * y, axis=0)
         crowded = (np.mean(sign * y > extreme - _NEAR, axis=0) > _SHARE) & (extreme > 3 * _NEAR)
         if crowded.any():
-            # Readings also crowd where the input keeps them; only a rail stops what the model expects.
+            # Inputs can crowd readings too; only a rail stops them short of the prediction.
             kalman = baseline.subset(frozenset(range(y.shape[1]))).kalman
             predicted = y - run_with_gaps(kalman, baseline.u, y)[1]
             crowded &= np.mean(sign * predicted > extreme + _NEAR / 2, axis=0) > _SHARE / 5

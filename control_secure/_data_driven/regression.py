@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.numerics import Array, rms
+from .._core.numerics import Array, rms, triangular
 
 #: A residual below this share of the signal is rounding error.
 EXACT = 1e-9
@@ -52,7 +52,7 @@ def regress(target: Array, regressors: Array, part: slice = slice(None)) -> Regr
     rows = rows[~np.isnan(full[rows]).any(axis=1) & ~np.isnan(target[rows])]
     count = full.shape[1]
     ridge = 1e-13 * np.sqrt(len(rows) + 1) * np.eye(count, count + 1)
-    factor = np.linalg.qr(np.vstack([np.c_[full[rows], target[rows]], ridge]), mode="r")
+    factor = triangular(np.c_[full[rows], target[rows]], ridge)
     inverse = np.linalg.inv(factor[:count, :count])
     weights = inverse @ factor[:count, -1]
     residual, spare = target - full @ weights, len(rows) - count

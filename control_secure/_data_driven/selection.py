@@ -12,6 +12,7 @@ from .._core.numerics import (
     RANK_TOL,
     Array,
     Mask,
+    complete_rows,
     independent_columns,
     rank_of,
     rms,
@@ -83,7 +84,7 @@ def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> C
         return exact
     z = y @ mixing
     held_out = np.zeros(len(u), dtype=bool)
-    for run in stretches(~np.isnan(u).any(axis=1)):
+    for run in stretches(complete_rows(u)):
         held_out[run.start + round(_FIT_SHARE * (run.stop - run.start)) : run.stop] = True
     if len(Windows(u[held_out], z[held_out], 0).ends) < 40 * len(stretches(held_out)):
         held_out = np.arange(len(u)) >= _FIT_SHARE * len(u)
@@ -270,12 +271,12 @@ def _best_order(realizer: Realizer, largest: int, u: Array, z: Array, reachable:
 
     The search goes on past a plateau until it is near the `reachable` score.
     """
-    known = ~np.isnan(u).any(axis=1)
+    known = complete_rows(u)
     near = known | np.roll(known, 1)
     u, z = u[near][-4000:], z[near][-4000:]
     u = np.where(np.isnan(z).any(axis=1, keepdims=True), np.nan, u)
     used = np.zeros(len(u), dtype=bool)
-    for run in stretches(~np.isnan(u).any(axis=1)):
+    for run in stretches(complete_rows(u)):
         used[run.start + min((run.stop - run.start) // 2, 40) : run.stop] = True
     rows = int(used.sum())
     scores: dict[int, float] = {}

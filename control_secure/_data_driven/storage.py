@@ -19,12 +19,15 @@ FORMAT, VERSION = "control_secure.behavior", 1
 
 #: Each array's shape, in states n, sensors p, inputs m, used inputs k, excerpt rows T
 #: and envelope width w; j is k + 1.
-_SHAPES = {
-    **{"A": "nn", "B": "nj", "C": "pn", "D": "pj", "Q": "nn", "R": "pp", "S": "np"},
-    **{"u_level": "m", "u_spread": "m", "y_level": "p", "y_spread": "p", "used": "k"},
-    **{"u": "Tj", "y": "Tp", "optimism": "p", "drift": "p", "whitener": "ww", "peaks": "2"},
-    **{"reach": "m", "input_steps": "m", "sensor_steps": "p"},
-}
+_SHAPES = dict(
+    entry.split(":")
+    for entry in (
+        *("A:nn", "B:nj", "C:pn", "D:pj", "Q:nn", "R:pp", "S:np"),
+        *("u_level:m", "u_spread:m", "y_level:p", "y_spread:p", "used:k"),
+        *("u:Tj", "y:Tp", "optimism:p", "drift:p", "whitener:ww", "peaks:2", "reach:m"),
+        *("input_steps:m", "sensor_steps:p"),
+    )
+)
 
 
 def write(learned: Learned, path: str | os.PathLike[str]) -> None:
@@ -92,7 +95,7 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Learned:
     for name, shape in _SHAPES.items():
         array = arrays[name]
         wanted = tuple(sizes.setdefault(s, n) for s, n in zip(shape, array.shape, strict=True))
-        if array.shape != wanted or not (name in "uy" or np.isfinite(array).all()):
+        if array.shape != wanted or not (name in ("u", "y") or np.isfinite(array).all()):
             raise ValueError(f"{name} is not a finite array of shape {wanted}")
 
     def some(names: str) -> list[Any]:

@@ -29,7 +29,8 @@ def summarize(behavior: "Behavior") -> tuple[Any, ...]:
     title = (
         f"Behavior of order {behavior.order} from {learned.samples} "
         f"{'noise-free ' if learned.exact else ''}samples at a period of {behavior.dt:g}; "
-        f"{len(behavior.inputs)} input(s), {len(spread)} sensor(s), redundancy {behavior.redundancy}"
+        f"{len(behavior.inputs)} input(s), {len(spread)} sensor(s), "
+        f"redundancy {behavior.redundancy}"
     )
 
     def warning(sensors: Mask, text: str) -> str:

@@ -9,7 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._core.numerics import Array, Mask
+from .._core.numerics import Array, Mask, triangular
 from .calibration import Baseline, Limits
 
 #: The deviation of each scaled state before the first sample.
@@ -65,7 +65,7 @@ class Tracker:
         if missing_inputs is not None:
             rows.append(_MISSING_INPUT * self._direct[missing_inputs])
         array, sensors, count = np.vstack(rows), len(used), int(used.sum())
-        both = np.linalg.qr(np.c_[array[:, :sensors][:, used], array[:, sensors:]], mode="r")
+        both = triangular(np.c_[array[:, :sensors][:, used], array[:, sensors:]])
         whitener = np.linalg.inv(both[:count, :count]).T
         white = array[:, :sensors][:, used] @ whitener.T
         deviation = np.linalg.norm(array[:, :sensors], axis=0)

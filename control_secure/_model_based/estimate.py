@@ -173,7 +173,7 @@ class Case:
     ) -> None:
         self.sys, self.record = sys, record
         sensors = len(record.sensors)
-        check_size("response", *record.u.shape, sensors)
+        check_size("response", len(record.t), len(record.inputs), sensors)
         self.most = None if max_attacked is None else arguments.attack_count(max_attacked, sensors)
         self.trusted = frozenset(arguments.sensor_indices(trusted, record.sensors, "trusted"))
         self.false_alarm = arguments.probability(false_alarm, "false_alarm")

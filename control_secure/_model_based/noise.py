@@ -39,16 +39,14 @@ def with_estimated_noise(model: Model, u: Array, y: Array, *, clean: bool) -> tu
         process[half:] = np.min(process[half:], initial=np.inf)
     present = np.maximum(np.mean(~np.isnan(y), axis=0), 0.1)
     # Filling gaps anew at each turn would cost far more than it changes.
-    filled = y
+    filled, everyone = y, np.arange(len(sensor))
     for turn in range(40):
         noisy = replace(
             model, Q=model.Q + sources * process @ sources.T, R=model.R + np.diag(sensor)
         )
         kalman = Filter(noisy)
         if turn % 10 == 0 and np.isnan(y).any():
-            filled = np.where(
-                np.isnan(y), estimate(noisy, kalman, *[np.arange(len(sensor))] * 2, u, y), y
-            )
+            filled = np.where(np.isnan(y), estimate(noisy, kalman, everyone, everyone, u, y), y)
         _, process_score, sensor_score = smooth(kalman, u, filled)
         echo = observability_factor(
             kalman.transition, kalman.whitener @ model.C, min(kalman.memory, len(y))

@@ -57,7 +57,8 @@ def seconds(stamps: Sequence[str], dayfirst: bool | None) -> Array:
     leaps = [np.abs(np.diff(t, 2)).sum() for t in readings]
     if len(readings) > 1 and leaps[0] == leaps[1] and not np.array_equal(*readings):
         raise ValueError(
-            f"dates such as {stamps[0]!r} could have the day or the month first; say which with dayfirst"
+            f"dates such as {stamps[0]!r} could have the day or the month first; "
+            "say which with dayfirst"
         )
     return np.asarray(readings[int(np.argmin(leaps))])
 

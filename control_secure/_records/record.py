@@ -207,17 +207,15 @@ def _numbers(values: Any, what: str) -> Array:
 def _labels(labels: Any, count: int, what: str, name: str) -> tuple[str, ...] | None:
     if labels is None or not count:
         return None
-    labels = tuple(str(label) for label in labels)
-    twice = [label for label, times in Counter(labels).items() if times > 1]
+    own = tuple(str(label) for label in labels)
+    twice = [label for label, times in Counter(own).items() if times > 1]
     if twice:
         raise ValueError(
             f"{name} has duplicate {what} labels ({listing(twice)}); give each its own label"
         )
-    if len(labels) != count:
-        raise ValueError(
-            f"{name} has {len(labels)} labels for {count} {what}s; give each one label"
-        )
-    return labels
+    if len(own) != count:
+        raise ValueError(f"{name} has {len(own)} labels for {count} {what}s; give each one label")
+    return own
 
 
 def _time(values: Any, name: str) -> Array:

@@ -151,7 +151,7 @@ def cell_table(rows: Iterable[Sequence[Any]], request: Request, delimiter: str =
         header = max(above, key=fit)
         names = named(head[header])
         first = next((i for i in filled if i > header and not _is_units(head[i])), len(head))
-    body = chain(head[first:], rows)
+    body: Iterator[Sequence[Any]] = chain(head[first:], rows)
     if delimiter == " " and first < len(head) and len(names) < width:
         body, width = _rejoin_stamps(body, head[first], width, len(names))
     if len(names) == width - 1 and first < len(head):
@@ -187,7 +187,7 @@ def _rejoin_stamps(
 
 def _pieces(
     rows: Iterable[Sequence[Any]], width: int, skipped: int, header: list[Any] | None
-) -> Iterator[list[Sequence[Any]]]:
+) -> Iterator[Sequence[Any]]:
     """Yield the rows as columns, a piece at a time."""
     piece, most = [], max(SAMPLE_ROWS, 200_000 // width)
     for number, row in enumerate(rows, start=skipped + 1):

@@ -62,7 +62,7 @@ def write_report(verdict: Verdict, path: str | os.PathLike[str], title: str) -> 
             )
     if free := verdict.attack_free:
         meaning = (
-            "A smaller bias than the one given, lasting for half of this record, could have gone unseen."
+            "A smaller bias than that given, lasting half of this record, could have gone unseen."
             if verdict.sensitivity
             else "This check looks for its own kind of attack only; a bias could have gone unseen."
         )
@@ -93,4 +93,5 @@ def _plot(verdict: Verdict, label: str) -> str:
             image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
     data = base64.b64encode(image.getvalue()).decode()
-    return f'<img alt="Reading and estimate of {escape(label)}" src="data:image/svg+xml;base64,{data}">'
+    alternative = escape(f"Reading and estimate of {label}")
+    return f'<img alt="{alternative}" src="data:image/svg+xml;base64,{data}">'

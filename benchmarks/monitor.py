@@ -1,0 +1,145 @@
+"""The online monitor: ``python -m benchmarks.monitor``."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import scipy.linalg
+from tqdm import tqdm
+
+import control_secure as cs
+
+from . import loop, records, trial
+from .common import machine, save_figure, save_table, side_by_side
+from .simulation import Rig, random_plant
+
+#: The mean time between false alarms at which detection delays are compared, in samples.
+BETWEEN = 1e5
+
+
+def true_filter(rig):
+    """Return the true Kalman gain, and the map from innovations to each sensor's score."""
+    a, b, c = rig.plant.A, rig.plant.B, rig.plant.C
+    noise = np.diag((rig.sensor_noise * rig.size) ** 2)
+    error = scipy.linalg.solve_discrete_are(a.T, c.T, rig.process_noise**2 * b @ b.T, noise)
+    weight = np.linalg.inv(c @ error @ c.T + noise)
+    return a @ error @ c.T @ weight, weight / np.sqrt(np.diag(weight))[:, None]
+
+
+def bare_cusum(rig, u, y, drift, limit):
+    """Run a Kalman filter and a two-sided CUSUM; return the sample of the first alarm."""
+    a, b, c = rig.plant.A, rig.plant.B, rig.plant.C
+    gain, scoring = true_filter(rig)
+    state, up, down = np.zeros(len(a)), np.zeros(len(c)), np.zeros(len(c))
+    for k, (inputs, readings) in enumerate(zip(u, y, strict=True)):
+        error = readings - c @ state
+        state = a @ state + b @ inputs + gain @ error
+        score = scoring @ error
+        up, down = np.maximum(up + score - drift, 0), np.maximum(down - score - drift, 0)
+        if up.max() > limit or down.max() > limit:
+            return k
+    return np.inf
+
+
+def first_alarm(monitor, u, y):
+    """Return the first sample with a sensor named, and the labels."""
+    for k, sample in enumerate(zip(u, y, strict=True)):
+        if attacked := monitor.update(*sample).attacked:
+            return k, attacked
+    return np.inf, ()
+
+
+def step_cost(rig, behavior, rng):
+    u, y, _ = rig.arrays(rng, 50_000)
+
+    def ours():
+        monitor = cs.Monitor(behavior)
+        for inputs, readings in zip(u, y, strict=True):
+            monitor.update(inputs, readings)
+
+    mine, bare = side_by_side(ours, lambda: bare_cusum(rig, u, y, 0.5, np.inf))
+    return mine / bare
+
+
+def delays(rig, behavior, rng):
+    """Plot delays beside a CUSUM that is tuned to each size and need only raise an alarm."""
+    sizes, noise = np.array([0.5, 0.7, 1, 1.5, 2, 3, 5, 8, 12]), rig.sensor_noise * rig.size
+    gain, scoring = true_filter(rig)
+    closed = np.eye(rig.plant.nstates) - rig.plant.A + gain @ rig.plant.C
+    shifts = (
+        np.diag(scoring @ (np.eye(len(noise)) - rig.plant.C @ np.linalg.solve(closed, gain)))
+        * noise
+    )
+    medians = []
+    for size in tqdm(sizes, "delays"):
+        found = []
+        for sensor in list(range(len(noise))) * 3:
+            u, y, _ = rig.arrays(rng, 900)
+            y[300:, sensor] += size * noise[sensor]
+            # Siegmund's approximation gives the limit for the same false-alarm rate.
+            drift = size * shifts[sensor] / 2
+            limit = max(
+                np.log(4 * len(noise) * BETWEEN * drift**2) / (2 * drift) - 1.166, 4.9 - drift
+            )
+            monitor = cs.Monitor(behavior, mean_time_between_false_alarms=BETWEEN)
+            found.append((first_alarm(monitor, u, y)[0], bare_cusum(rig, u, y, drift, limit)))
+        medians.append(np.quantile(found, 0.5, axis=0, method="nearest") - 299)
+    figure, axis = plt.subplots(figsize=(6, 3.4), layout="constrained")
+    axis.loglog(
+        sizes,
+        medians,
+        "o-",
+        label=["Monitor, until named", "CUSUM on the true model, until an alarm"],
+    )
+    axis.set(xlabel="bias, in noise deviations", ylabel="median samples seen")
+    axis.set_xticks(sizes, [f"{size:g}" for size in sizes])
+    axis.legend()
+    save_figure("detection_delay", figure)
+    return np.divide(*np.transpose(medians))
+
+
+def on_a_record(name, rng):
+    """Run over the whole live part, then attack a random sensor in each way."""
+    u, clean, live_u, live_y = records.measured(name)
+    behavior = cs.learn_behavior(records.response(u, clean))
+    monitor = cs.Monitor(behavior)
+    for sample in zip(live_u, live_y, strict=True):
+        monitor.update(*sample)
+    alarms, found = sum(event.status != "attack-free" for event in monitor.events), []
+    for kind in tqdm(trial.KINDS * 2, name):
+        j, first = rng.integers(clean.shape[1]), rng.integers(len(live_u) - 450)
+        part = slice(first, first + 450)
+        false = trial.attacked(
+            live_y[part], kind, j, 300, clean[:, j].mean(), clean[:, j].std(), rng
+        )
+        when, named = first_alarm(cs.Monitor(behavior), live_u[part], false)
+        found += [when - 299] * (named == (behavior.sensors[j],) and when >= 300)
+    return (
+        f"{alarms} false events in {len(live_u)} samples; {len(found)} of {2 * len(trial.KINDS)} "
+        f"attacks named, by sample {np.median(found):g} in the median and {max(found)} at worst"
+    )
+
+
+def main():
+    rng = np.random.default_rng(0)
+    rig = Rig(random_plant(rng, 6, 2, 10))
+    behavior = cs.learn_behavior(rig.record(rng, 5000))
+    pendulum, learned = loop.pendulum()
+    worst = max(
+        loop.state_rms(pendulum, loop.attack(kind, j, pendulum.size[j]), cs.Monitor(learned))
+        for kind in tqdm(trial.KINDS, "loop")
+        for j in range(3)
+    )
+    worst /= loop.state_rms(pendulum)
+    ratios = delays(rig, behavior, rng)
+    results = {
+        "A step with 10 sensors": f"{step_cost(rig, behavior, rng):.1f} bare Kalman-and-CUSUM steps",
+        "Detection delay": f"{ratios.min():.1f} to {ratios.max():.1f} times the CUSUM's",
+        "Pendulum, worst of 21 attacks": f"state RMS {worst:.2f} times the unattacked loop's",
+    }
+    for name in ("mirror", "frame") if records.folder() else ():
+        results[name] = on_a_record(name, rng)
+    save_table("monitor", [{"Case": case, "Measured": text} for case, text in results.items()])
+    print(machine())
+
+
+if __name__ == "__main__":
+    main()
