@@ -131,7 +131,7 @@ def main():
     worst /= loop.state_rms(pendulum)
     ratios = delays(rig, behavior, rng)
     results = {
-        "A step with 10 sensors": f"{step_cost(rig, behavior, rng):.1f} bare Kalman-and-CUSUM steps",
+        "A step with 10 sensors": f"{step_cost(rig, behavior, rng):.1f} Kalman-and-CUSUM steps",
         "Detection delay": f"{ratios.min():.1f} to {ratios.max():.1f} times the CUSUM's",
         "Pendulum, worst of 21 attacks": f"state RMS {worst:.2f} times the unattacked loop's",
     }

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from ._model_based.observability import SensorSubsetObservability, sensor_redundancy
     from ._model_based.placement import sensors_to_add, sensors_to_protect
     from ._model_based.witness import undetectable_attack
+    from ._records.arrays import as_response
     from ._records.files import read_log
-    from ._records.table import as_response
     from ._verdict import Verdict
 
 __all__ = [
@@ -73,7 +73,7 @@ _HOMES = {
     "_model_based.placement": "sensors_to_add sensors_to_protect",
     "_model_based.witness": "undetectable_attack",
     "_records.files": "read_log",
-    "_records.table": "as_response",
+    "_records.arrays": "as_response",
     "_verdict": "Verdict",
 }
 

@@ -184,7 +184,9 @@ def _riccati(model: Model) -> Array:
             error = error + (growth + growth.T) / 2
             if not np.isfinite(error).all() or np.any(np.diag(error) < 0):
                 break
-            if np.all(np.abs(np.diag(growth)) <= 1e-8 * np.diag(error)):
+            # An unstable mode with little noise adds nothing at first, but is not yet tamed.
+            tamed = np.abs(power).max(initial=0.0) < 1
+            if tamed and np.all(np.abs(np.diag(growth)) <= 1e-8 * np.diag(error)):
                 return np.asarray(error)
     size = np.trace(model.R) / max(len(model.R), 1) or 1.0
     q, r = ((part + part.T) / (2 * size) for part in (model.Q, model.R))

@@ -146,7 +146,7 @@ def sound_cholesky(gram: Array) -> Array | None:
     This is several times quicker than QR of the data, but keeps half the digits.
     """
     try:
-        factor: Array = np.linalg.cholesky(gram).T
+        factor = np.asarray(np.linalg.cholesky(gram).T, dtype=float)
     except np.linalg.LinAlgError:
         return None
     return factor if np.all(np.diag(factor) ** 2 > 1e-9 * np.diag(gram)) else None

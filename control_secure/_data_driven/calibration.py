@@ -142,8 +142,6 @@ class Limits:
             own = np.abs(np.diag(settled)) + 1e-300
             spread = (settled**2 @ drift**2 - (own * drift) ** 2) / DRIFT_MARGIN**2
             wander = np.sqrt(n * (np.abs(spread) / own + own * drift**2))
-            if test.shape == "ramp":
-                wander *= np.sqrt(3 / 4)  # the correlation of a constant with a ramp
             information = self.signatures[n].step
             np.fill_diagonal(coupling, information / n)
             self._allowances[test] = n * coupling @ tolerance / np.sqrt(information) + wander

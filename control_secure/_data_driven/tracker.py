@@ -66,7 +66,7 @@ class Tracker:
             rows.append(_MISSING_INPUT * self._direct[missing_inputs])
         array, sensors, count = np.vstack(rows), len(used), int(used.sum())
         both = triangular(np.c_[array[:, :sensors][:, used], array[:, sensors:]])
-        whitener = np.linalg.inv(both[:count, :count]).T
+        whitener = np.asarray(np.linalg.inv(both[:count, :count]).T, dtype=float)
         white = array[:, :sensors][:, used] @ whitener.T
         deviation = np.linalg.norm(array[:, :sensors], axis=0)
         to_sensors = array[:, :sensors].T @ white

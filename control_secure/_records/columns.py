@@ -15,17 +15,7 @@ from .record import folded, listing
 
 Columns: TypeAlias = str | int | Iterable[str | int]
 
-_TIME_NAMES = {
-    "t",
-    "time",
-    "timestamp",
-    "datetime",
-    "date/time",
-    "date",
-    "zeit",
-    "datum",
-    "seconds",
-}
+_TIME_NAME = re.compile(r"(t|time|timestamp|date/?time|date|zeit|datum)(/|in)?(m?s|sec|min|h)?")
 
 
 @dataclass(frozen=True)
@@ -115,7 +105,8 @@ def _find(columns: Columns | None, names: Sequence[str], argument: str) -> dict[
             continue
         if not isinstance(item, str) or not (found := matches(item, names)):
             raise ValueError(
-                f"{argument} names {item!r}, but the columns are {listing(names, 50)}; use one of those"
+                f"{argument} names {item!r}, but the columns are {listing(names, 50)}; "
+                "use one of those"
             )
         own = [names[i] for i in found]
         if len(found) == 1 and "*" not in item and not re.search(r"\[0\]$", own[0]):
@@ -139,13 +130,8 @@ def _is_sensor(name: str, cells: Sequence[Any]) -> bool:
     failed = all(re.fullmatch(r"(?i)|bad.*|n/?a|null|nan|error|-+|#.*", word) for word in words)
     numeric = np.mean([is_number(cell) for cell in cells])
     mostly = numeric > 0.5 or (numeric > 0 and not any(re.search(r"\d", word) for word in words))
-    return not _unnamed(name) and bool(
-        mostly or (failed and words != {""}) or (failed and not _is_note(name))
-    )
-
-
-def _is_note(name: str) -> bool:
-    return bool(re.search(r"(?i)comment|note|remark|status", name))
+    note = words == {""} and re.search(r"(?i)comment|note|remark|status", name)
+    return not _unnamed(name) and bool(mostly or (failed and not note))
 
 
 def _time_columns(
@@ -158,22 +144,14 @@ def _time_columns(
         pair = sorted(dated[:2], key=lambda i: ":" in first[i])
         if re.match(r"\d\d?:", first[pair[1]]):
             return pair
-    named = [
-        i
-        for i in free
-        if re.sub(r"(_|/|in)?(s|ms|sec|min|h)$", "", _bare(names[i])) in _TIME_NAMES
-        or _bare(names[i]) in _TIME_NAMES
-    ]
+    named = [i for i in free if _TIME_NAME.fullmatch(_bare(names[i]))]
     # A capital T is a temperature as often as a time, and only a time never turns back.
     named = [i for i in named if i in dated or _is_monotonic(sample[i]) or len(_bare(names[i])) > 2]
     if candidates := [i for i in dated if i in named] or named or dated:
         return candidates[:1]
-    fractional = [
-        i
-        for i in free[:1]
-        if _unnamed(names[i]) and re.search(r"[.,]\d", " ".join(map(text, sample[i])))
-    ]
-    return [i for i in fractional if _is_monotonic(sample[i])]
+    # A first column that rises evenly is the time under any name, unless it only counts rows.
+    counts = _unnamed(names[0]) and not re.search(r"[.,]\d", " ".join(map(text, sample[0])))
+    return [0] if 0 in free and not counts and _is_monotonic(sample[0]) else []
 
 
 def _is_monotonic(cells: Sequence[Any]) -> bool:
@@ -182,6 +160,6 @@ def _is_monotonic(cells: Sequence[Any]) -> bool:
     except ValueError:
         return False
     usual = np.median(steps) if len(steps) else 1.0
-    return bool(
-        usual and np.mean(np.abs(steps / usual - 1) < 0.8) > 0.8 and np.all(steps * usual >= 0)
-    )
+    if len(steps) < 2 or not usual or np.any(steps * usual < 0):
+        return False
+    return bool(np.mean(np.abs(steps / usual - 1) < 0.5) > 0.8)

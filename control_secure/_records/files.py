@@ -10,10 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy.io import loadmat
 
+from .arrays import array_columns
 from .columns import Columns, Request
+from .header import cell_table
 from .record import Response
-from .table import Table, array_columns, table_record
-from .text import cell_table, text_table
+from .table import Table, table_record
+from .text import text_table
 
 
 def read_log(

@@ -1,0 +1,119 @@
+"""Responses from data frames and arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .columns import Columns, Request
+from .record import Response
+from .table import Table, table_record
+
+
+def as_response(
+    table_or_arrays: Any,
+    *,
+    inputs: Any = None,
+    outputs: Columns | None = None,
+    time: Any = None,
+    dt: float | None = None,
+    dayfirst: bool | None = None,
+) -> Response:
+    """Make a response from a table or from arrays.
+
+    Clock jitter is smoothed, lost rows become NaN, and rows may come newest first.
+
+    Parameters
+    ----------
+    table_or_arrays : DataFrame, mapping, array_like or tuple
+        A table with named columns; one array; or a tuple ``(u, y)`` or
+        ``(t, u, y)``. An array may have time on either axis.
+    inputs : str, int, list or ndarray, optional
+        The input columns. Beside an array of readings, the array of inputs.
+    outputs : str, int or list, optional
+        The sensor columns; by default the remaining numeric ones.
+    time : str, int or array_like, optional
+        The time column, or the times. By default a column that is called time
+        or holds dates, or else the table's index.
+    dt, dayfirst
+        As for `read_log`.
+
+    Returns
+    -------
+    control.TimeResponseData
+
+    Examples
+    --------
+    >>> table = {"time": [0, 2, 4], "valve": [0, 1, 1], "level": [5.0, 5.0, 5.2]}
+    >>> cs.as_response(table, inputs="valve").output_labels
+    ['level']
+    """
+    data = table_or_arrays
+    if isinstance(data, tuple) and len(data) in (2, 3) and inputs is None:
+        time, inputs, data = data if len(data) == 3 else (time, *data)
+        inputs = None if inputs is None else np.asarray(inputs, dtype=float)
+    if isinstance(data, pd.Series):
+        data = data.to_frame(data.name or "y[0]")
+    columns: list[tuple[str, Any]]
+    if isinstance(data, pd.DataFrame):
+        columns = [(str(name).strip(), data.iloc[:, i]) for i, name in enumerate(data.columns)]
+        if not pd.api.types.is_integer_dtype(data.index) or data.index.name:
+            columns.insert(0, (str(data.index.name or ""), data.index.to_series()))
+    elif isinstance(data, Mapping):
+        columns = array_columns(data)
+    elif isinstance(data, np.ndarray | list | tuple):
+        arrays: dict[str, Any] = {"y": np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)}
+        # Beside one array, a list names columns, unless it is as long as the record.
+        if np.ndim(inputs) > 1 or np.shape(inputs) == (max(arrays["y"].shape),):
+            arrays["u"], inputs = np.asarray(inputs, dtype=float), "u"
+        arrays = {name: a[:, None] if a.ndim == 1 else a for name, a in arrays.items()}
+        samples = len(time) if np.ndim(time) else None
+        columns = array_columns(arrays, samples, indexed=True)
+    else:
+        raise TypeError(
+            f"table_or_arrays must be a DataFrame, a mapping or arrays, not {type(data).__name__}; "
+            "read_log reads a file"
+        )
+    if np.ndim(time) and len(time) > 2:
+        if len(time) != len(columns[0][1]):
+            raise ValueError(f"time has {len(time)} entries for {len(columns[0][1])} samples")
+        columns, time = [*columns, ("the time given", np.asarray(time))], len(columns)
+    table = Table([name for name, _ in columns], [[_cells(values) for _, values in columns]])
+    return table_record(table, Request(inputs, outputs, time), dt, None, dayfirst).response()
+
+
+def _cells(values: Any) -> Any:
+    """Return a column as an array, with dates as text and durations as seconds."""
+    column = pd.Series(values)
+    if column.dtype.kind == "m":
+        column = column.dt.total_seconds()
+    return (column.astype(str) if column.dtype.kind == "M" else column).to_numpy()
+
+
+def array_columns(
+    arrays: Mapping[Any, Any], samples: int | None = None, indexed: bool = False
+) -> list[tuple[str, Any]]:
+    """Return the columns of named vectors and matrices, whichever axis is time."""
+    found = {str(name): np.asarray(values) for name, values in arrays.items()}
+    found = {
+        name: array for name, array in found.items() if array.ndim in (1, 2) and array.size > 1
+    }
+    if not found:
+        raise ValueError("there is no vector or matrix of samples to read")
+    samples = samples or max(max(array.shape) for array in found.values())
+    columns = []
+    for name, array in found.items():
+        if samples not in array.shape:
+            if indexed or 2 * max(array.shape) > samples:
+                raise ValueError(
+                    f"{name} has shape {array.shape}, but the others have {samples} samples"
+                )
+        elif array.shape == (samples, samples):
+            raise ValueError(f"{name} is square, so either axis could be time; name its columns")
+        elif array.size == samples and not indexed:
+            columns.append((name, array.ravel()))
+        else:
+            rows = array if array.shape[1] == samples else array.T
+            columns += [(f"{name}[{i}]", row) for i, row in enumerate(rows)]
+    return columns
