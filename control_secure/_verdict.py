@@ -77,9 +77,6 @@ class Verdict:
         gain, and otherwise the RMS error; all but the factor in sensor units.
     delay : mapping
         For a delay, or a replay from this record, the lag in samples.
-    sensitivity : mapping
-        For each sensor, the smallest bias over the second half of this record
-        that would have been named. Empty for checks that seek no bias.
     """
 
     sensors: tuple[str, ...]
@@ -97,6 +94,10 @@ class Verdict:
 
     @property
     def sensitivity(self) -> Mapping[str, float]:
+        """The smallest bias over the second half of this record that would be named.
+
+        It is empty for the checks that learn no behavior.
+        """
         return self._sensitivity
 
     @property

@@ -72,14 +72,32 @@ class Filter:
     def __init__(self, model: Model, sensors: Indices | None = None) -> None:
         own = model if sensors is None else _without_hidden_modes(model, sensors)
         self.model = own
-        #: Covariance of the error of the predicted state.
-        self.error = _riccati(own)
-        self.covariance = own.C @ self.error @ own.C.T + own.R
-        self.whitener: Array = np.linalg.inv(np.linalg.cholesky(self.covariance))
-        self.weight = self.whitener.T @ self.whitener
-        self.gain = (own.A @ self.error @ own.C.T + own.S) @ self.weight
-        self.transition = own.A - self.gain @ own.C
+        # Nearly singular noise can defeat both solvers; a little more of it cures that.
+        for extra in (1e-8, 1e-5, 1e-2, None):
+            try:
+                self._solve(own)
+                break
+            except np.linalg.LinAlgError:
+                if extra is None:
+                    raise
+                q, r = (part + extra * np.diag(np.diag(part)) for part in (own.Q, own.R))
+                own = replace(own, Q=q + extra * np.diag(r).min() * np.eye(own.order), R=r)
         self._starts: dict[int, tuple[Array, Array]] = {}
+
+    def _solve(self, model: Model) -> None:
+        #: Covariance of the error of the predicted state.
+        self.error = _riccati(model)
+        self.covariance = model.C @ self.error @ model.C.T + model.R
+        self.whitener = np.asarray(np.linalg.inv(np.linalg.cholesky(self.covariance)), dtype=float)
+        self.weight = self.whitener.T @ self.whitener
+        self.gain = (model.A @ self.error @ model.C.T + model.S) @ self.weight
+        self.transition = model.A - self.gain @ model.C
+        #: Samples after which the filter has forgotten its initial state.
+        self.memory, power = 1, self.transition
+        while self.memory < 2**17 and (size := np.abs(power).max(initial=0.0)) > 1e-16:
+            if not size < 1e20:
+                raise np.linalg.LinAlgError("the model has no stable Kalman filter")
+            self.memory, power = 2 * self.memory, power @ power
 
     def run(self, u: Array, y: Array, width: float = WIDE) -> tuple[Array, Array]:
         """Return the predicted states and the innovations of a gapless record."""
@@ -122,14 +140,6 @@ class Filter:
         """For each sensor, one over the variance of a reading given all others."""
         echo = self._factor(self.memory) @ self.gain
         return np.asarray(np.diag(self.weight) + np.sum(echo**2, axis=0))
-
-    @cached_property
-    def memory(self) -> int:
-        """Samples after which the filter has forgotten its initial state."""
-        power, steps = self.transition, 1
-        while steps < 2**17 and 1e-16 < np.abs(power).max(initial=0.0) < 1e30:
-            power, steps = power @ power, 2 * steps
-        return steps
 
     def start_uncertainty(self, samples: int, spread: float) -> tuple[Array, Array]:
         """Return the axes and variances of the error of a fitted initial state."""

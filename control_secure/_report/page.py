@@ -20,9 +20,9 @@ _OPEN_PLOTS = 6
 _OPEN_ROWS = 15
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
-       color: #1a1a1a; background: #fff; overflow-wrap: anywhere }
-table { border-collapse: collapse; margin: .5rem 0 }
-th, td { text-align: left; padding: .25rem 1.2rem .25rem .5rem; border-bottom: 1px solid #ddd }
+       color: #1a1a1a; background: #fff; overflow-wrap: break-word }
+table { border-collapse: collapse; margin: .5rem 0; display: block; overflow-x: auto }
+th, td { text-align: left; padding: .25rem .8rem .25rem .5rem; border-bottom: 1px solid #ddd }
 .attacked { background: #fde5d6 } .undecided { background: #fdf3cf }
 .headline { font-size: 1.25rem; padding: .7rem 1rem; border-left: .4rem solid #0072b2 }
 .headline.attacked { border-color: #d55e00 } .headline.undecided { border-color: #b8860b }
@@ -34,7 +34,7 @@ def write_report(verdict: Verdict, path: str | os.PathLike[str], title: str) -> 
     """Write the report of a verdict."""
     record, suspects = verdict._details.record, [*verdict.attacked, *verdict.undecided]
     header, *rows = verdict._table()
-    header.append("smallest bias that would be named")
+    header.append("smallest bias named")
     for row in rows:
         row.append(f"{verdict.sensitivity[row[0]]:.3g}" if verdict.sensitivity else "")
     by_label = {row[0]: row for row in rows}

@@ -69,6 +69,8 @@ def draw(figure: Figure, verdict: Verdict, sensors: list[int]) -> tuple[Any, Any
             right.plot(*_thinned(record.t, np.clip(trace.evidence, 0.3, 1e12)), color=colour, lw=1)
             right.axhline(_NOISE_LEVEL, color="0.4", ls=":", lw=1)
             right.set_yscale("log")
+            right.set_ylim(bottom=0.3)
+            right.tick_params(axis="y", which="minor", labelleft=False)
             right.set_title("evidence, in noise deviations", loc="left", fontsize="small")
         elif wide:
             axes[row, 1].set_visible(False)
