@@ -150,7 +150,7 @@ def algorithm1(
         subsets.append(labels)
         residuals.append(_np.linalg.norm(following - model @ stacked, axis=0))
     table = _np.array(residuals)
-    stops = _np.flatnonzero(_np.ptp(_np.maximum(table, threshold), axis=0) > 0)
+    stops = _np.flatnonzero(table.max(axis=0) > _np.maximum(table.min(axis=0), threshold))
     if not len(stops):
         return Result(record.sensors, dict(zip(subsets, table.max(axis=1).tolist(), strict=True)))
     scores = dict(zip(subsets, table[:, stops[0]].tolist(), strict=True))

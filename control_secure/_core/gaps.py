@@ -6,9 +6,14 @@ side. A missing input cuts the record, and the state is fitted anew after it.
 """
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from .kalman import WIDE, Filter, start_spread
-from .numerics import Array, complete_rows, stretches, triangular
+from .numerics import Array, Mask, complete_rows, stretches, triangular
+
+#: Filled values are done when none is this many deviations from what the rest imply.
+_SETTLED = 1e-3
+_MOST_ITERATIONS = 30
 
 
 def run_with_gaps(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array]:
@@ -23,12 +28,46 @@ def run_with_gaps(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array]:
 def fill(kalman: Filter, u: Array, y: Array) -> Array:
     """Return `y` with each NaN replaced by its smoothed estimate.
 
-    Only the samples within the filter's memory of a gap are smoothed, in
-    overlapping pieces that bound the storage.
+    Iteration is quick where gaps are short. Where it stalls, a time-varying
+    smoother takes over.
     """
     missing = np.isnan(y)
     if not missing.any():
         return y
+    filled = _fill_by_iteration(kalman, u, y, missing)
+    return _fill_by_smoothing(kalman, u, y, missing) if filled is None else filled
+
+
+def _fill_by_iteration(kalman: Filter, u: Array, y: Array, missing: Mask) -> Array | None:
+    """Find by conjugate gradients the values that no other sample speaks against."""
+    if len(y) < 2 * kalman.model.order:
+        return None
+    deviation = np.broadcast_to(kalman.point_information**-0.5, y.shape)[missing]
+    filled, silence = np.where(missing, 0.0, y), np.zeros(y.shape)
+
+    def scores(inputs: Array, readings: Array) -> Array:
+        return kalman.pointwise(kalman.run(inputs, readings)[1])[missing]
+
+    def response(change: Array) -> Array:
+        silence[missing] = change * deviation
+        return scores(0 * u, silence)
+
+    system = LinearOperator((len(deviation),) * 2, response, dtype=float)
+    for _ in range(3):
+        left = scores(u, filled)
+        # Beside gross errors elsewhere in the record, no more digits are to be had.
+        enough = _SETTLED + 1e-12 * np.abs(filled).max() / deviation.min()
+        if np.abs(left).max() < enough:
+            return filled
+        change, stalled = cg(system, -left, rtol=1e-9, atol=enough / 2, maxiter=_MOST_ITERATIONS)
+        if stalled:
+            return None
+        filled[missing] += change * deviation
+    return None
+
+
+def _fill_by_smoothing(kalman: Filter, u: Array, y: Array, missing: Mask) -> Array:
+    """Smooth the samples within the filter's memory of a gap, in overlapping pieces."""
     order = kalman.model.order
     reach = min(max(kalman.memory // 4, 2 * order + 8), 1000)
     piece = max(2**22 // (order + y.shape[1]) ** 2, 4 * reach)

@@ -25,7 +25,8 @@ def is_number(cell: Any) -> bool:
 
 def text(cell: Any) -> str:
     """Return a cell as stripped text, empty if it is missing."""
-    return "" if cell is None or str(cell) in ("nan", "NaT", "<NA>") else str(cell).strip()
+    word = str(cell).strip()
+    return "" if cell is None or word in ("nan", "NaT", "<NA>") else word
 
 
 def decimal_mark(cells: Iterable[Any], delimiter: str) -> str:

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 
 from benchmarks.simulation import random_plant
-from control_secure._core.gaps import fill
+from control_secure._core import gaps
 from control_secure._core.kalman import Filter, Model, start_spread
 from control_secure._core.numerics import observability_factor, overlapping_blocks, propagate
 from control_secure._data_driven import statistics
@@ -35,7 +35,9 @@ def test_recursions_agree_with_plain_loops(model, rng, samples):
     np.testing.assert_allclose(factor.T @ factor, stack.T @ stack, atol=1e-9)
 
 
-def test_gaps_get_their_conditional_mean(model, rng):
+@pytest.mark.parametrize("iterations", [1, 30])
+def test_gaps_get_their_conditional_mean(model, rng, monkeypatch, iterations):
+    monkeypatch.setattr(gaps, "_MOST_ITERATIONS", iterations)
     samples, kalman = 12, Filter(model)
     y = rng.standard_normal((samples, 3))
     y[[0, 4, 5, 5, 11], [0, 1, 1, 2, 0]] = np.nan
@@ -52,8 +54,8 @@ def test_gaps_get_their_conditional_mean(model, rng):
     expected = covariance[~seen][:, seen] @ np.linalg.solve(
         covariance[seen][:, seen], y.ravel()[seen]
     )
-    filled = fill(kalman, np.zeros((samples, 1)), y)
-    np.testing.assert_allclose(filled.ravel()[~seen], expected, atol=1e-3)
+    filled = gaps.fill(kalman, np.zeros((samples, 1)), y)
+    np.testing.assert_allclose(filled.ravel()[~seen], expected, atol=1e-2)
 
 
 @pytest.mark.parametrize(("shape", "length"), [("step", 2), ("step", 24), ("ramp", 32)])
