@@ -16,8 +16,9 @@ if TYPE_CHECKING:
     from ._data_driven.monitor import Monitor, MonitorEvent, MonitorStep
     from ._data_driven.replay import identify_replay
     from ._data_driven.storage import load_behavior
+    from ._model_based.case import StateEstimate
     from ._model_based.degree import relative_degree
-    from ._model_based.estimate import StateEstimate, secure_state_estimate
+    from ._model_based.estimate import secure_state_estimate
     from ._model_based.observability import SensorSubsetObservability, sensor_redundancy
     from ._model_based.placement import sensors_to_add, sensors_to_protect
     from ._model_based.witness import undetectable_attack
@@ -67,8 +68,9 @@ _HOMES = {
     "_data_driven.monitor": "Monitor MonitorEvent MonitorStep",
     "_data_driven.replay": "identify_replay",
     "_data_driven.storage": "load_behavior",
+    "_model_based.case": "StateEstimate",
     "_model_based.degree": "relative_degree",
-    "_model_based.estimate": "StateEstimate secure_state_estimate",
+    "_model_based.estimate": "secure_state_estimate",
     "_model_based.observability": "SensorSubsetObservability sensor_redundancy",
     "_model_based.placement": "sensors_to_add sensors_to_protect",
     "_model_based.witness": "undetectable_attack",

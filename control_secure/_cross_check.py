@@ -10,10 +10,10 @@ import numpy as np
 from ._core.kalman import Filter, Model
 from ._core.numerics import NOISE_FLOOR, Array
 from ._data_driven.behavior import Behavior, learn_behavior
-from ._data_driven.delay import rises
 from ._data_driven.identify import identify_attacks
+from ._data_driven.rise import rises
+from ._model_based.case import Case
 from ._model_based.degree import staircase_degrees
-from ._model_based.estimate import Case
 from ._model_based.judge import CovarianceJudge
 from ._model_based.noise import with_estimated_noise
 from ._model_based.observability import SensorSubsetObservability

@@ -114,6 +114,8 @@ class Behavior:
             chosen = sensor_indices(sensors, self.sensors, "sensors")
         if not chosen:
             raise ValueError("sensors is empty; name at least one sensor")
+        if not self.inputs:
+            raise ValueError("this behavior has no inputs, so it is no input/output system")
         model, scaling = self._learned.baseline.model, self._learned.scaling
         into = np.eye(len(self.inputs))[scaling.used] / scaling.u_spread
         out = scaling.y_spread[chosen, None]

@@ -15,7 +15,7 @@ from .._verdict import names
 from .windows import Windows
 
 if TYPE_CHECKING:
-    from .identify import Inquiry
+    from .inquiry import Inquiry
 
 #: Signals may exceed the clean record's by this factor and still count as covered.
 _COVERED = 1.25

@@ -1,16 +1,10 @@
 """Any kind of attack, judged against a learned behavior."""
 
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._core.consensus import indices
-from .._core.diagnosis import Finding
-from .._core.numerics import NOISE_FLOOR, Mask, check_size, complete_rows
-from .._core.reconstruction import Trace, describe, healthy_taps
-from .._core.search import Outcome, Subset, search
+from .._core.numerics import check_size, complete_rows
 from .._records.arguments import (
     PerSensor,
     Sensors,
@@ -18,17 +12,12 @@ from .._records.arguments import (
     probability,
     sensor_indices,
 )
-from .._records.record import Record, Response, align, unpack
-from .._verdict import Verdict, make_verdict, names, outcome_reason, support_caveat
+from .._records.record import Response, align, unpack
+from .._verdict import Verdict, support_caveat
 from .adjustment import adjusted
-from .behavior import Learned, behavior_of
-from .calibration import Baseline
-from .copies import find_copies
-from .doubts import driven_beyond, plant_changed, plant_disturbed, too_faint
-from .judge import DataJudge
-from .rails import past_rails
+from .behavior import behavior_of
+from .inquiry import Inquiry
 from .rounding import rounding_steps
-from .sensitivity import sensitivity
 
 
 def identify_attacks(
@@ -100,146 +89,3 @@ def identify_attacks(
         support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest else ""
     )
     return inquiry.verdict(max_attacked, honest, caveat)
-
-
-class Inquiry:
-    """One record, aligned with a learned behavior, on its way to a verdict."""
-
-    def __init__(
-        self, learned: Learned, record: Record, false_alarm: float, baseline: Baseline
-    ) -> None:
-        self.learned, self.record, self.baseline = learned, record, baseline
-        scaling = learned.scaling
-        self.u, self.y = scaling.inputs(record.u), scaling.readings(record.y)
-        #: Whether the last verdict found no explanation.
-        self.unexplained = False
-        leverage, self.drive = learned.envelope.drive(scaling.all_inputs(record.u))
-        self.judge = DataJudge(self.baseline, self.u, self.y, false_alarm, leverage)
-
-    def fits(self) -> bool:
-        """Tell whether the sensors that are present are all attack-free."""
-        present = _where(np.isnan(self.y).mean(axis=0) <= 0.5)
-        return not present or (self.judge.misfit(present) <= 1 and not self._copies)
-
-    def verdict(self, max_attacked: int | None, trusted: Subset, caveat: str = "") -> Verdict:
-        """Search, diagnose, and withdraw any blame that has a likelier cause."""
-        record, everyone = self.record, frozenset(range(self.y.shape[1]))
-        absent = _where(np.isnan(self.y).mean(axis=0) > 0.5)
-        woken = self._woken() - absent
-        sensors = everyone - absent - woken
-        reasons = [
-            f"Most samples of {names(record, absent)} are missing." if absent else "",
-            f"{names(record, woken)} never moved in the clean record, but did here."
-            if woken
-            else "",
-        ]
-        copies = {j: f for j, f in self._copies.items() if j in sensors - trusted}
-        outcome = Outcome(frozenset(), frozenset(), frozenset())
-        if sensors:
-            outcome = search(self.judge, sensors, max_attacked, trusted, frozenset(copies))
-        self.unexplained = outcome.best is None
-        attacked, undecided = outcome.attacked, outcome.undecided
-        kept = sensors - (outcome.best or frozenset())
-        traces, findings = self._describe(kept, attacked | undecided, attacked, copies)
-        reasons.append(outcome_reason(outcome, record, max_attacked))
-        if attacked.difference(copies) or undecided:
-            contested = sensors.difference(copies)
-            doubted, start, reason = frozenset[int](), 0, ""
-            if not self.learned.exact:
-                doubted, start, reason = driven_beyond(self, contested, kept, outcome, findings)
-            uncopied = {j: found for j, found in findings.items() if j not in copies}
-            if doubted:
-                undecided |= doubted - self._attacked_before(start, max_attacked, trusted)
-                reasons[-1] = reason if undecided else ""
-            elif reason := plant_disturbed(self, uncopied, contested) or plant_changed(
-                self, uncopied, traces, contested
-            ):
-                undecided, reasons[-1] = contested, reason
-            elif faint := too_faint(self, uncopied, kept):
-                undecided |= faint
-                reasons.append(
-                    f"The evidence against {names(record, faint)} is barely over its limit, on a "
-                    "plant whose clean record was irregular too."
-                )
-        spread = self.learned.scaling.y_spread
-        return make_verdict(
-            record,
-            {j: found for j, found in findings.items() if j not in undecided},
-            undecided | absent | woken,
-            [*reasons, caveat],
-            traces,
-            sensitivity(self.baseline, len(self.y), self.judge.false_alarm) * spread,
-        )
-
-    def _attacked_before(self, stop: int, max_attacked: int | None, trusted: Subset) -> Subset:
-        """Return the sensors that the samples before `stop` convict by themselves."""
-        if not max(32, self.baseline.model.order // self.y.shape[1] + 2) <= stop < len(self.y):
-            return frozenset()
-        early = self.part(slice(stop)).verdict(max_attacked, trusted)
-        return frozenset(early._details.findings)
-
-    def part(self, rows: slice) -> "Inquiry":
-        """Return the same inquiry into some rows of the record."""
-        record = self.record
-        own = replace(record, t=record.t[rows], u=record.u[rows], y=record.y[rows], stamps=None)
-        return Inquiry(self.learned, own, self.judge.false_alarm, self.baseline)
-
-    def _woken(self) -> Subset:
-        """Return the sensors that move now but did not before, unless there is no noise."""
-        if self.learned.exact:
-            return frozenset()
-        constant = np.nanmax(np.abs(self.learned.baseline.y), axis=0) < 1e-9
-        room = 10 * NOISE_FLOOR + self.baseline.tolerance
-        return _where(constant & (np.nanmax(np.abs(self.y), axis=0, initial=0.0) > room))
-
-    @cached_property
-    def _copies(self) -> dict[int, Finding]:
-        """The sensors whose own readings give them away."""
-        baseline = self.learned.baseline
-        if self.learned.exact:
-            return {}
-        noise = np.sqrt(np.diag(baseline.model.R))
-        steps = rounding_steps(self.record.y) / self.learned.scaling.y_spread
-        noisy = (noise > np.maximum(steps / 2, 100 * NOISE_FLOOR)) & (self.baseline.tolerance == 0)
-        copies = find_copies(self.y, baseline.y, steps, noisy, self.judge.false_alarm / 100)
-        return (past_rails(self.baseline, self.y) if baseline.margin > 1 else {}) | copies
-
-    def _describe(
-        self, kept: Subset, suspects: Subset, attacked: Subset, copies: dict[int, Finding]
-    ) -> tuple[dict[int, Trace], dict[int, Finding]]:
-        """Estimate the suspects from the sensors in `kept`, and diagnose the attacked."""
-        if not suspects - kept:
-            return {}, {}
-        baseline, scaling = self.baseline, self.learned.scaling
-        floors = {
-            j: float(np.hypot(NOISE_FLOOR, baseline.tolerance[j] / 2)) for j in suspects - kept
-        }
-        taps = {j: np.array([1 / floor]) for j, floor in floors.items()}
-        if not self.learned.exact:
-            clean = baseline.u[:1024], baseline.y[:1024]
-            taps = healthy_taps(
-                baseline.model, self.judge.filter(kept), indices(kept), floors, *clean
-            )
-        # A healthy deviation already holds drift and irregularity, but not the model's optimism.
-        slack = self.judge.headroom(kept) * baseline.optimism
-        taps = {j: own / slack[j] for j, own in taps.items()}
-        scale = scaling.y_level, scaling.y_spread
-        traces, findings = describe(self.judge, kept, taps, attacked, copies, scale)
-        # Without noise a copy proves nothing, but it can name an attack that is proven.
-        unnamed = np.isin(
-            np.arange(len(slack)),
-            [
-                j
-                for j in findings
-                if findings[j].kind in ("other", "replay") and not findings[j].delay
-            ],
-        )
-        if self.learned.exact and unnamed.any():
-            for j, copy in find_copies(self.y, baseline.y, 0 * slack, unnamed, 1e-6).items():
-                if copy.kind == "replay" and abs(copy.start - findings[j].start) < 2:
-                    findings[j] = replace(findings[j], kind="replay", delay=copy.delay)
-        return traces, findings
-
-
-def _where(mask: Mask) -> Subset:
-    return frozenset(np.flatnonzero(mask).tolist())

@@ -10,7 +10,8 @@ from .._records.arguments import PerSensor, Sensors, attack_count, number, senso
 from .._records.record import listing
 from .behavior import Behavior, behavior_of
 from .memory import ATTACKED, HELD, UNDECIDED
-from .watch import CAUSES, WINDOW, Screened, Watch
+from .screen import CAUSES, WINDOW, Screened
+from .watch import Watch
 
 #: The default mean time between false alarms, in samples.
 _SAMPLES_BETWEEN_ALARMS = 1e6
