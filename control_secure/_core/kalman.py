@@ -121,7 +121,7 @@ class Filter:
             states[:head] += shift
             innovations[:head] -= shift @ model.C.T
             start += move
-            if along @ (variance * along) < 1e6:
+            if np.max(np.abs(along) * np.sqrt(variance)) < 300:
                 break
         return states, innovations
 

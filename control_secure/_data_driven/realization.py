@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.kalman import Model
-from .._core.numerics import NOISE_FLOOR, Array, triangular
+from .._core.numerics import NOISE_FLOOR, Array, sound_cholesky, triangular
 from .windows import Windows
 
 #: Above this many sensors, a full noise covariance has too many entries to learn.
@@ -148,4 +148,9 @@ def _regular(covariance: Array, order: int, rows: int) -> Array:
         bulk = (axes[:, weak] * values[weak]) @ axes[:, weak].T
         rest[order:, order:] += np.diag(np.abs(np.diag(bulk))) - bulk
         covariance = rest * size * size[:, None]
+    if sound_cholesky(covariance + np.diag(floor) / 2) is None:
+        # Where some noises are exactly dependent, rounding can leave a negative variance.
+        size = np.sqrt(variance + floor)
+        values, axes = np.linalg.eigh(covariance / size / size[:, None])
+        covariance = (axes * np.abs(values)) @ axes.T * size * size[:, None]
     return covariance + np.diag(floor)

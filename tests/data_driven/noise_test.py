@@ -116,6 +116,15 @@ def test_constant_and_duplicated_channels(rig, rng):
     assert judged(behavior, u, y) == (set(), {4})
 
 
+@pytest.mark.parametrize("samples", [150, 2000])
+def test_process_noise_on_perfect_sensors(rng, samples):
+    for _ in range(10):
+        rig = Rig(random_plant(rng, 3, 2, 3), 0.0, 0.1)
+        behavior, (u, y, _) = cs.learn_behavior(rig.record(rng, samples)), rig.arrays(rng, 100)
+        y[50:, 1] += 2 * rig.size[1]
+        assert 1 in set.union(*judged(behavior, u, y))
+
+
 def test_no_recorded_input(rng):
     rig = Rig(random_plant(rng, 3, 1, 6), 0.03)
     u, y, _ = rig.arrays(rng, 3000)
