@@ -147,7 +147,9 @@ class Filter:
             _, values, axes = np.linalg.svd(self._factor(samples))
             self._starts[samples] = axes.T, np.pad(values, (0, len(axes) - len(values)))
         basis, values = self._starts[samples]
-        return basis, 1 / (values**2 + spread**-2)
+        # However wide the prior, rounding error must not pass for information.
+        least = max(1 / spread, 1e-14 * values.max(initial=0.0))
+        return basis, 1 / (values**2 + least**2)
 
     def _factor(self, samples: int) -> Array:
         return observability_factor(self.transition, self.whitener @ self.model.C, samples)

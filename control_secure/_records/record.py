@@ -42,7 +42,9 @@ class Record:
 
     @property
     def dt(self) -> float:
-        return float(self.t[-1] - self.t[0]) / (len(self.t) - 1)
+        period = float(self.t[-1] - self.t[0]) / (len(self.t) - 1)
+        plain = float(f"{period:.9g}")
+        return plain if abs(plain - period) < 1e-12 * period else period
 
     def when(self, sample: int) -> str:
         """Return the time of a sample as the user would write it."""

@@ -112,7 +112,7 @@ def test_a_version_1_file_opens(rig, rng):
     assert (behavior.inputs, behavior.sensors, behavior.dt) == (
         ("force",),
         ("l2", "l3", "v3"),
-        pytest.approx(1.3),
+        1.3,
     )
     np.testing.assert_allclose(
         behavior.to_statespace().dcgain()[:2], rig.plant.dcgain()[:2], rtol=0.1

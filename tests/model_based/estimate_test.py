@@ -93,6 +93,13 @@ def test_straight_lines_between_input_samples_are_no_attack(rng, noise):
     np.testing.assert_allclose(result.states[:, 10:], true.x[:, 10:], atol=1e-7 + noise)
 
 
+def test_an_infinite_sensor_in_a_record_of_two_samples(rng):
+    plant, u = random_plant(rng, 3, 1, 5), np.ones((2, 1))
+    y = run(plant, u, np.ones(3))
+    y[:, 1] = np.inf
+    assert 1 in set.union(*positions(cs.secure_state_estimate(plant, response(u, y)).verdict))
+
+
 def test_bad_arguments(plant, live):
     with pytest.raises(ValueError, match="one kind"):
         cs.secure_state_estimate(plant, live, noise_bound=1, sensor_noise=1)
