@@ -17,26 +17,28 @@ def figures(result):
     return " / ".join(f"{result[key]:.3f}" for key in ("exact", "false alarm", "wrong blame"))
 
 
+def best_of(rival, record, windows):
+    """Return a rival's figures at the settings that turn out best."""
+    results = {
+        settings: trial.window_trial(record, blame, windows)
+        for order in ORDERS
+        for settings, blame in rival(*record[:2], order).items()
+    }
+    best = max(results, key=lambda key: results[key]["exact"] - results[key]["false alarm"])
+    return f"{figures(results[best])} ({best})"
+
+
 def window_trial(windows):
-    """Each rival gets the order that turns out best; ours gets its defaults."""
     rows, kinds = [], {}
-    with tqdm(
-        total=len(records.MEASURED) * (1 + len(RIVALS) * len(ORDERS)), desc="window trial"
-    ) as bar:
-
-        def run(record, blame):
-            result = trial.window_trial(record, blame, windows)
-            bar.update()
-            return result
-
+    with tqdm(total=len(records.MEASURED) * (1 + len(RIVALS)), desc="window trial") as bar:
         for name in records.MEASURED:
             record = records.measured(name)
-            kinds[name] = run(record, trial.ours(*record[:2]))
+            kinds[name] = trial.window_trial(record, trial.ours(*record[:2]), windows)
             rows.append({"Record": name, "control_secure": figures(kinds[name])})
+            bar.update()
             for title, rival in RIVALS.items():
-                results = {order: run(record, rival(*record[:2], order)) for order in ORDERS}
-                best = max(ORDERS, key=lambda n: results[n]["exact"] - results[n]["false alarm"])
-                rows[-1][title] = f"{figures(results[best])} (order {best})"
+                rows[-1][title] = best_of(rival, record, windows)
+                bar.update()
     save_table("window_trial", rows)
     figure, axis = plt.subplots(figsize=(8, 3.2), layout="constrained")
     for index, (name, result) in enumerate(kinds.items()):

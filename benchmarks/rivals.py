@@ -27,7 +27,7 @@ def algorithm1(u, y, order):
         result = paper.algorithm1(models, scaled(u, y), order, 1, threshold=2 * peak)
         return {j for j in range(y.shape[1]) if f"y[{j}]" not in result.attack_free}
 
-    return blame
+    return {f"order {order}": blame}
 
 
 def n4sid_bank(u, y, order):
@@ -58,7 +58,7 @@ def n4sid(u, y, order):
     """Blame the sensor without which a Kalman filter fits best, if the full filter does not.
 
     The statistic is the innovations' power over 50 samples, after 100 in which
-    the filter settles; its limit is twice the clean peak.
+    the filter settles. There is a detector for each limit, as a multiple of the clean peak.
     """
     level, spread = y.mean(axis=0), y.std(axis=0)
     u_level, u_spread = u.mean(axis=0), u.std(axis=0)
@@ -74,12 +74,15 @@ def n4sid(u, y, order):
         power = np.sum(((free - states @ model.C[kept].T) @ whitener.T) ** 2, axis=1)
         return np.convolve(power[100:], np.ones(50), "valid").max()
 
-    limits = [2 * peak(u, y, *member) for member in bank]
+    clean_peaks, seen = np.array([peak(u, y, *member) for member in bank]), {}
 
-    def blame(u, y):
-        if peak(u, y, *bank[0]) <= limits[0]:
-            return set()
-        ratios = [peak(u, y, *member) / limit for member, limit in zip(bank, limits, strict=True)]
-        return {int(np.argmin(ratios[1:]))}
+    def detector(limit):
+        def blame(u, y):
+            key = hash(y.tobytes())
+            if key not in seen:
+                seen[key] = [peak(u, y, *member) for member in bank] / clean_peaks
+            return {int(np.argmin(seen[key][1:]))} if seen[key][0] > limit else set()
 
-    return blame
+        return blame
+
+    return {f"order {order}, limit {limit}": detector(limit) for limit in (1, 1.2, 1.5, 2, 4, 8)}
