@@ -5,7 +5,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .gaps import run_with_gaps
+from .gaps import predict, predict_states
 from .kalman import Filter, Model, start_spread
 from .numerics import Array, Indices, complete_rows, rms, stretches
 from .search import Judge, Subset
@@ -62,7 +62,7 @@ class ModelJudge(Judge):
         extra = np.where(size > 10 * np.median(size), size**2, 0.0)
         for turn in range(24):
             kalman = Filter(model.noisier(np.where(doubted, extra, 0.0)))
-            residual = rms(np.where(np.isnan(y), np.nan, run_with_gaps(kalman, u, y)[1]))
+            residual = rms(np.where(np.isnan(y), np.nan, predict(kalman, u, y)[1]))
             strays = doubted & (residual > 2 * noise)
             if strays.sum() <= len(chosen) / 2 and not np.any(strays & (residual < 4 * noise)):
                 break
@@ -83,7 +83,7 @@ class ModelJudge(Judge):
         run = max(stretches(complete_rows(u)), key=lambda s: s.stop - s.start)
         u, y, own = u[run], y[run], y[run][:, indices(kept)]
         output = self.model.C[chosen]
-        states = run_with_gaps(kalman, u, own)[0]
+        states = predict_states(kalman, u, own)
         residual = y[:, chosen] - states @ output.T - u @ self.model.D[chosen].T
         basis, variance = kalman.start_uncertainty(min(len(y), kalman.memory), start_spread(own))
         # The error of the fitted start, sampled at doubling times, as it only fades.

@@ -16,13 +16,22 @@ _SETTLED = 1e-3
 _MOST_ITERATIONS = 30
 
 
-def run_with_gaps(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array]:
-    """Return states and innovations, both zero where an input is missing."""
-    states, innovations = np.zeros((len(y), kalman.model.order)), np.zeros(y.shape)
+def predict(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array]:
+    """Return predicted readings and innovations, both zero where an input is missing."""
+    predicted, innovations = np.zeros(y.shape), np.zeros(y.shape)
     for part in stretches(complete_rows(u)):
         filled = fill(kalman, u[part], y[part])
-        states[part], innovations[part] = kalman.run(u[part], filled)
-    return states, innovations
+        innovations[part] = kalman.innovations(u[part], filled)
+        predicted[part] = filled - innovations[part]
+    return predicted, innovations
+
+
+def predict_states(kalman: Filter, u: Array, y: Array) -> Array:
+    """Return predicted states, zero where an input is missing."""
+    states = np.zeros((len(y), kalman.model.order))
+    for part in stretches(complete_rows(u)):
+        states[part] = kalman.run(u[part], fill(kalman, u[part], y[part]))[0]
+    return states
 
 
 def fill(kalman: Filter, u: Array, y: Array) -> Array:
@@ -46,7 +55,7 @@ def _fill_by_iteration(kalman: Filter, u: Array, y: Array, missing: Mask) -> Arr
     filled, silence = np.where(missing, 0.0, y), np.zeros(y.shape)
 
     def scores(inputs: Array, readings: Array) -> Array:
-        return kalman.pointwise(kalman.run(inputs, readings)[1])[missing]
+        return kalman.pointwise(kalman.innovations(inputs, readings))[missing]
 
     def response(change: Array) -> Array:
         silence[missing] = change * deviation

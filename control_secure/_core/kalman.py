@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from .numerics import NOISE_FLOOR, Array, Indices, null_space, observability_factor, propagate
+from .numerics import NOISE_FLOOR, Array, Indices, null_space, observability_factor
+from .recursions import fold, free_response, propagate, respond
 
 #: An initial state may be this many times larger than the readings show.
 WIDE = 100.0
@@ -101,29 +102,37 @@ class Filter:
 
     def run(self, u: Array, y: Array, width: float = WIDE) -> tuple[Array, Array]:
         """Return the predicted states and the innovations of a gapless record."""
-        model = self.model
-        free = y - u @ model.D.T
-        states = propagate(self.transition, u @ model.B.T + free @ self.gain.T)
-        innovations = free - states @ model.C.T
-        if not model.order or not y.size:
-            return states, innovations
-        head = min(len(y), self.memory)
-        basis, variance = self.start_uncertainty(head, start_spread(y, width))
-        ridge = start_spread(y, width) ** -2
-        start = np.zeros(model.order)
+        free = y - u @ self.model.D.T
+        states = propagate(self.transition, u @ self.model.B.T + free @ self.gain.T)
+        innovations = free - states @ self.model.C.T
+        shift = self._fit_start(innovations, start_spread(y, width))
+        states[: len(shift)] += shift
+        return states, innovations
+
+    def innovations(self, u: Array, y: Array) -> Array:
+        """Return what `run` does without the states, which is quicker."""
+        free, into = y - u @ self.model.D.T, np.hstack([self.model.B, self.gain])
+        innovations = free - respond(self.transition, into, self.model.C, np.hstack([u, free]))
+        self._fit_start(innovations, start_spread(y))
+        return innovations
+
+    def _fit_start(self, innovations: Array, spread: float) -> Array:
+        """Take the best free response out of `innovations`, in place; return its states."""
+        model, head = self.model, innovations[: self.memory]
+        states = np.zeros((len(head), model.order))
+        if not model.order or not head.size:
+            return states
+        basis, variance = self.start_uncertainty(len(head), spread)
         # The normal equations lose digits; each repeat wins them back.
         for _ in range(4):
-            pull = innovations[:head] @ self.weight @ model.C
-            gradient = pull[0] + self.transition.T @ self.adjoint(pull)[0] - ridge * start
-            along = basis.T @ gradient
-            move = basis @ (variance * along)
-            shift = propagate(self.transition, np.zeros((head, model.order)), move)
-            states[:head] += shift
-            innovations[:head] -= shift @ model.C.T
-            start += move
+            gradient = fold(self.transition.T, head @ (self.weight @ model.C))
+            along = basis.T @ (gradient - states[0] / spread**2)
+            shift = free_response(self.transition, basis @ (variance * along), len(head))
+            states += shift
+            head -= shift @ model.C.T
             if np.max(np.abs(along) * np.sqrt(variance)) < 300:
                 break
-        return states, innovations
+        return states
 
     def adjoint(self, pull: Array) -> Array:
         """Carry `pull` backwards: row k sums what samples after k say of x[k+1]."""
@@ -132,8 +141,8 @@ class Filter:
     def pointwise(self, innovations: Array) -> Array:
         """Return how far each reading is from what all others imply, in deviations."""
         weighted = innovations @ self.weight
-        scores = weighted - self.adjoint(weighted @ self.model.C) @ self.gain
-        return np.asarray(scores / np.sqrt(self.point_information))
+        echo = respond(self.transition.T, self.model.C.T, self.gain.T, weighted[::-1])[::-1]
+        return np.asarray((weighted - echo) / np.sqrt(self.point_information))
 
     @cached_property
     def point_information(self) -> Array:

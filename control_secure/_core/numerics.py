@@ -1,11 +1,10 @@
-"""Tolerances, rank decisions and the linear recursions that all else uses.
+"""Tolerances, rank decisions and the factorisations that all else uses.
 
 Every tolerance is relative, and applies to channels scaled to unit size.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
-from math import isqrt
 from typing import Any
 
 import numpy as np
@@ -95,7 +94,10 @@ def overlapping_blocks(samples: int) -> list[tuple[slice, slice]]:
 
 def complete_rows(data: Array) -> Mask:
     """Return which rows hold no NaN."""
-    return np.asarray(~np.isnan(data).any(axis=1))
+    # NumPy reduces narrow rows slowly.
+    complete = np.ones(len(data), dtype=bool)
+    complete[np.flatnonzero(np.isnan(data)) // max(data.shape[1], 1)] = False
+    return complete
 
 
 def stretches(mask: Mask) -> list[slice]:
@@ -111,35 +113,6 @@ def rms(values: Array) -> Array:
     return np.asarray(np.sqrt(total / np.maximum(seen.sum(axis=0), 1)))
 
 
-def propagate(transition: Array, forcing: Array, start: Array | None = None) -> Array:
-    """Return x[0], ..., x[T-1] for ``x[k+1] = transition x[k] + forcing[k]``.
-
-    The record is cut into about sqrt(T) pieces that advance side by side, so
-    the interpreter takes 3 sqrt(T) steps instead of T.
-    """
-    samples, order = forcing.shape
-    length = max(isqrt(samples // 2), 1)
-    pieces = -(-samples // length)
-    padded = np.zeros((pieces * length, order))
-    padded[:samples] = forcing
-    work = padded.reshape(pieces, length, order).transpose(1, 0, 2).copy()
-    step = np.ascontiguousarray(transition.T)
-    ends = work[0]
-    for k in range(1, length):
-        ends = ends @ step + work[k]
-    leap = np.linalg.matrix_power(step, length)
-    state = np.zeros((pieces, order))
-    if start is not None:
-        state[:1] = start
-    for piece in range(1, pieces):
-        state[piece] = state[piece - 1] @ leap + ends[piece - 1]
-    states = padded.reshape(pieces, length, order)
-    for k in range(length):
-        states[:, k] = state
-        state = state @ step + work[k]
-    return padded[:samples]
-
-
 def sound_cholesky(gram: Array) -> Array | None:
     """Return R with R'R = `gram`, or None if forming `gram` cost too many digits.
 
@@ -150,6 +123,20 @@ def sound_cholesky(gram: Array) -> Array | None:
     except np.linalg.LinAlgError:
         return None
     return factor if np.all(np.diag(factor) ** 2 > 1e-9 * np.diag(gram)) else None
+
+
+def solve_lower(lower: Array, right: Array) -> Array:
+    """Solve a lower triangular system by halves.
+
+    SciPy's solver runs in a second pool of threads, which then fights NumPy's.
+    """
+    half = len(lower) // 2
+    if half < 12:
+        return np.asarray(np.linalg.inv(lower.T).T @ right)
+    top = solve_lower(lower[:half, :half], right[:half])
+    return np.vstack(
+        [top, solve_lower(lower[half:, half:], right[half:] - lower[half:, :half] @ top)]
+    )
 
 
 def observability_factor(transition: Array, output: Array, steps: int) -> Array:

@@ -10,7 +10,8 @@ from .consensus import ModelJudge, indices
 from .diagnosis import Finding, diagnose, evidence_over_time, filtered, whitening_taps
 from .gaps import smooth
 from .kalman import Filter, Model, start_spread
-from .numerics import Array, Indices, overlapping_blocks, propagate, triangular
+from .numerics import Array, Indices, overlapping_blocks, triangular
+from .recursions import free_response, propagate
 from .search import Subset
 
 #: The initial state of an estimate is taken to be about this many times the readings. A
@@ -110,8 +111,7 @@ def _missed_start(
         transition, samples
     ):
         return 0.0
-    silence = np.zeros((len(head), model.order))
-    free = propagate(transition.T, silence, model.C[sensor]) @ unknown
+    free = free_response(transition.T, model.C[sensor], len(head)) @ unknown
     white = np.transpose([filtered(column, taps) for column in (*free.T, head)])
     white[: len(taps) - 1] = np.c_[free, head][: len(taps) - 1] * np.linalg.norm(taps) / len(taps)
     white[np.isnan(white).any(axis=1)] = 0.0
@@ -134,6 +134,4 @@ def _missed_start(
         return 0.0
     fit = factor(honest)
     start = unknown @ axes.T @ np.linalg.solve(fit[:-1, :-1], fit[:-1, -1])
-    return np.asarray(
-        propagate(transition, np.zeros((samples, model.order)), start) @ model.C[sensor]
-    )
+    return np.asarray(free_response(transition, start, samples) @ model.C[sensor])

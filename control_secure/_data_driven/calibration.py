@@ -55,7 +55,8 @@ class Baseline:
             size = self.model.order + len(kept)
             while len(recent) > 2 + _CACHE_CELLS // (60 * size * self.model.order + 5 * size**2):
                 recent.popitem(last=False)
-            recent[kept] = Limits(self, kept)
+            some = indices(kept) if len(kept) < self.y.shape[1] else None
+            recent[kept] = Limits(self, kept, Filter(self.model, some))
         recent.move_to_end(kept)
         return recent[kept]
 
@@ -78,9 +79,8 @@ class Baseline:
 class Limits:
     """The filter of one subset, and the limit of each of its statistics."""
 
-    def __init__(self, baseline: Baseline, kept: Subset) -> None:
-        self.baseline, self.chosen = baseline, indices(kept)
-        self.kalman = Filter(baseline.model, self.chosen)
+    def __init__(self, baseline: Baseline, kept: Subset, kalman: Filter) -> None:
+        self.baseline, self.chosen, self.kalman = baseline, indices(kept), kalman
         self.signatures = Signatures(self.kalman)
         self._clean: dict[Test, tuple[Array, Array, Array]] = {}
         self._allowances: dict[Test, Array] = {}

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.numerics import Array, rank_of, row_blocks, triangular_of
+from .._core.numerics import Array, complete_rows, rank_of, row_blocks
 from .._records.arguments import whole
 from .._records.record import Response, unpack_runs
 from .windows import Windows, joined
@@ -120,8 +120,8 @@ class Envelope:
         """Measure scaled clean inputs."""
         width = lag * u.shape[1]
         parts = (_windows(u, lag, part) for part in row_blocks(len(u), width))
-        factor = triangular_of(parts, width) / np.sqrt(len(u))
-        spread = np.linalg.cholesky(factor.T @ factor + 1e-4 * np.eye(width))
+        moments = sum(part.T @ part for part in parts) / len(u)
+        spread = np.linalg.cholesky(moments + 1e-4 * np.eye(width))
         whitener = np.linalg.inv(spread).T / np.sqrt(max(width, 1))
         reach = (
             1.5 * np.maximum(np.nanquantile(np.abs(u[:: len(u) // 20_000 + 1]), 0.99, axis=0), 1.0)
@@ -153,5 +153,5 @@ def _windows(u: Array, lag: int, part: slice) -> Array:
     """Return the last `lag` inputs at each sample, or zeros where one is missing."""
     rows = np.arange(part.start, part.stop)[:, None] - np.arange(lag)
     windows = u[np.maximum(rows, 0)].reshape(len(rows), -1)
-    windows[np.isnan(windows).any(axis=1) | (rows < 0).any(axis=1)] = 0.0
+    windows[~complete_rows(windows) | (np.arange(part.start, part.stop) < lag - 1)] = 0.0
     return windows

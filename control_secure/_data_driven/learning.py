@@ -6,10 +6,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import ndtri
 
-from .._core.gaps import fill, run_with_gaps
+from .._core.gaps import fill, predict
 from .._core.kalman import Filter
 from .._core.numerics import OVERLAP, Array, Mask, complete_rows, overlapping_blocks, rms, stretches
-from .calibration import DRIFT_MARGIN, Baseline
+from .calibration import DRIFT_MARGIN, Baseline, Limits
 from .excitation import order_of
 from .judge import chance
 from .selection import Choice, TooFewSamplesError, choose, choose_exact, fit
@@ -107,25 +107,24 @@ def _choose_robustly(
     for turn in range(3):
         if choice.trial is None:
             return choice, mended, scores
-        kalman = Filter(choice.trial)
-        found = _pointwise(kalman, u, mended)
+        found = _pointwise(choice.trial, u, mended)
         wild = _outliers(found) & ~np.isnan(blanked)
         if not wild.any() and (turn or not gaps.any()) and (turn == 2 or gaps.mean() < 0.02):
             break
         blanked = np.where(wild, np.nan, blanked)
         if wild.any() and (again := choose_exact(u, blanked, order, feedthrough)):
             return again, blanked, scores
-        mended = _imputed(kalman, u, blanked)
+        mended = _imputed(choice.trial, u, blanked)
         choice = choose(u, mended, order, feedthrough)
     if blanked is not y and choice.trial is not None:
-        scores = np.nan_to_num(y - mended) * np.sqrt(Filter(choice.trial).point_information)
+        scores = np.nan_to_num(y - mended) * np.sqrt(choice.trial.point_information)
     return choice, mended, scores
 
 
 def _pointwise(kalman: Filter, u: Array, y: Array) -> Array:
     """Return each reading's distance from what the others imply; rows with gaps get 0."""
     whole_u = np.where(np.isnan(y).any(axis=1, keepdims=True), np.nan, u)
-    return kalman.pointwise(run_with_gaps(kalman, whole_u, y)[1])
+    return kalman.pointwise(predict(kalman, whole_u, y)[1])
 
 
 def _outliers(scores: Array) -> Mask:
@@ -185,7 +184,7 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
     """Add what the trial model shows on the samples that it was not fitted to."""
     assert choice.trial is not None
     everyone = frozenset(range(y.shape[1]))
-    limits = replace(baseline, model=choice.trial).subset(everyone)
+    limits = Limits(baseline, everyone, choice.trial)
     u = np.where(np.isnan(y).any(axis=1, keepdims=True), np.nan, u)
     scores = limits.scores(u, y)
     known = complete_rows(u)
@@ -198,7 +197,7 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
 
     # An offset between the later and the earlier samples, beyond chance, is drift.
     length = 1 << min(max(rows // 3, 2), OVERLAP).bit_length() - 1
-    later = scores.pointwise[choice.held_out & known]
+    later = scores.pointwise()[choice.held_out & known]
     blocks = [part.mean(axis=0) for part in np.array_split(later, max(rows // length, 1))]
     # A model that nearly follows an offset would put a huge one behind a small score.
     couplings = (own.offset_coupling(length) for own in (limits, baseline.subset(everyone)))

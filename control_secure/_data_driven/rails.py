@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._core.diagnosis import Finding
-from .._core.gaps import run_with_gaps
+from .._core.gaps import predict
 from .._core.numerics import Array
 from .calibration import Baseline
 
@@ -39,7 +39,7 @@ def _rails(baseline: Baseline) -> tuple[Array, Array]:
         if crowded.any():
             # Inputs can crowd readings too; only a rail stops them short of the prediction.
             kalman = baseline.subset(frozenset(range(y.shape[1]))).kalman
-            predicted = y - run_with_gaps(kalman, baseline.u, y)[1]
+            predicted = y - predict(kalman, baseline.u, y)[1]
             crowded &= np.mean(sign * predicted > extreme + _NEAR / 2, axis=0) > _SHARE / 5
         rails[side] = sign * np.where(crowded, extreme, np.inf)
     return rails[0], rails[1]

@@ -10,15 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.kalman import Model
-from .._core.numerics import NOISE_FLOOR, Array, sound_cholesky, triangular
+from .._core.numerics import NOISE_FLOOR, Array, sound_cholesky
 from .windows import Windows
 
 #: Above this many sensors, a full noise covariance has too many entries to learn.
 MANY_SENSORS = 40
 #: The most states that a learned model has.
 MAX_ORDER = 400
-#: The least ridge: above rounding error, below any mode worth learning.
-LEAST_RIDGE = 1e-14
 
 
 @dataclass(frozen=True)
@@ -30,16 +28,6 @@ class Structure:
     feedthrough: bool
 
 
-def ridged(factor: Array, regressors: int, ridge: float, rows: int) -> Array:
-    """Return `factor` with a ridge on the first `regressors` columns but the constant."""
-    penalty = ridge * np.sqrt(rows) * np.eye(regressors, factor.shape[1])[1:]
-    if ridge < NOISE_FLOOR:
-        return triangular(factor, penalty)
-    gram = factor.T @ factor
-    gram[np.diag_indices_from(gram)] += np.sum(penalty**2, axis=0) + rows * LEAST_RIDGE
-    return np.asarray(np.linalg.cholesky(gram).T)
-
-
 def state_map(windows: Windows, structure: Structure) -> tuple[Array, Array]:
     """Return the matrix from past samples to states, and each state's strength."""
     lag, stride = structure.lag, windows.stride
@@ -47,7 +35,7 @@ def state_map(windows: Windows, structure: Structure) -> tuple[Array, Array]:
     lead = direct if structure.feedthrough else 1
     chosen = np.r_[:lead, direct : windows.regressors(lag), -signals:0]
     count = len(chosen) - signals
-    factor = ridged(windows.factor[:, chosen], count, structure.ridge, rows)
+    factor = windows.ridged(structure.ridge, count, chosen)
     weights = np.linalg.solve(factor[:count, :count], factor[:count, count:])[lead:]
     noise = factor[count:, count:].T @ factor[count:, count:] / rows
     noise += np.diag(1e-6 * np.diag(noise) + NOISE_FLOOR**2)
@@ -67,6 +55,10 @@ def state_map(windows: Windows, structure: Structure) -> tuple[Array, Array]:
     return mapping, strength[:MAX_ORDER]
 
 
+def is_identity(mixing: Array) -> bool:
+    return np.array_equal(mixing, np.eye(len(mixing)))
+
+
 class Realizer:
     """Second moments of states and readings, which give a model of any order.
 
@@ -78,34 +70,35 @@ class Realizer:
         self, windows: Windows, y: Array, mixing: Array, mapping: Array, feedthrough: bool
     ) -> None:
         inputs, states, sensors = windows.u.shape[1], mapping.shape[1], y.shape[1]
-        edges = np.cumsum([0, inputs, states, sensors, states])
-        self._u, self._x, self._y, self._next = map(np.arange, edges[:-1], edges[1:])
+        self._sizes = inputs, states, sensors
         self._mixing, self._feedthrough, self._rows = mixing, feedthrough, len(windows.ends)
-        self._moments = np.zeros((edges[-1], edges[-1]))
-        for ends in windows.end_blocks():
-            both = np.union1d(ends, ends + 1)
-            x, at = windows.past(both) @ mapping, np.searchsorted(both, ends)
-            block = np.hstack([windows.u[ends], x[at], y[ends], x[at + 1]])
+        self._moments = np.zeros((inputs + 2 * states + sensors,) * 2)
+        # The factor has the windows' moments, and serves unless `y` holds more than they do.
+        past = windows.lag * windows.stride
+        for rows in [windows.factor] if is_identity(mixing) else windows.blocks(y):
+            u, before, z = np.split(rows[:, : windows.columns], [inputs, inputs + past], axis=1)
+            following = np.hstack([z, u[:, 1:]]) @ mapping[: windows.stride]
+            following += before[:, : -windows.stride] @ mapping[windows.stride :]
+            block = np.hstack([u, before @ mapping, rows[:, -sensors:], following])
             self._moments += block.T @ block / self._rows
-        self._unit = np.eye(edges[-1])
 
     def model(self, order: int) -> Model:
         """Return the model with the `order` strongest states."""
-        u, x, y, following = (
-            self._unit[:, part] for part in (self._u, self._x[:order], self._y, self._next[:order])
-        )
-        inputs = u.shape[1]
+        inputs, states, sensors = self._sizes
+        kept = np.r_[: inputs + order, inputs + states : inputs + states + sensors + order]
+        moments = self._moments[kept][:, kept]
+        u, x, y, following = np.hsplit(np.eye(len(kept)), np.cumsum([inputs, order, sensors]))
         direct = u if self._feedthrough else u[:, :1]
         regressors = np.hstack([x, direct])
-        readout = self._regress(y, regressors)
+        readout = _regress(moments, y, regressors)
         sensor_noise = y - regressors @ readout
         # Under feedback the input follows the sensor noise, so B is right only
         # if that noise is among the regressors.
         regressors = np.hstack([x, u, sensor_noise @ self._mixing])
-        update = self._regress(following, regressors, self._mixing.shape[1])[: order + inputs]
+        update = _regress(moments, following, regressors, self._mixing.shape[1])[: order + inputs]
         process_noise = following - np.hstack([x, u]) @ update
         noise = np.hstack([process_noise, sensor_noise])
-        covariance = noise.T @ self._moments @ noise
+        covariance = noise.T @ moments @ noise
         covariance *= self._rows / max(self._rows - order - inputs, 1)
         covariance = _regular((covariance + covariance.T) / 2, order, self._rows)
         feedthrough = np.zeros((y.shape[1], inputs))
@@ -120,15 +113,16 @@ class Realizer:
             S=covariance[:order, order:],
         )
 
-    def _regress(self, targets: Array, regressors: Array, noises: int = 0) -> Array:
-        """Fit `targets`; the last `noises` regressors may be mere rounding error."""
-        weighted = regressors.T @ self._moments
-        gram = weighted @ regressors
-        ridge = 1e-15 * np.abs(np.diag(gram)) + 1e-40
-        ridge[len(ridge) - noises :] += NOISE_FLOOR**2
-        size = np.sqrt(np.abs(np.diag(gram)) + ridge)[:, None]
-        scaled = (gram + np.diag(ridge)) / size / size.T
-        return np.asarray(np.linalg.solve(scaled, weighted @ targets / size) / size)
+
+def _regress(moments: Array, targets: Array, regressors: Array, noises: int = 0) -> Array:
+    """Fit `targets`; the last `noises` regressors may be mere rounding error."""
+    weighted = regressors.T @ moments
+    gram = weighted @ regressors
+    ridge = 1e-15 * np.abs(np.diag(gram)) + 1e-40
+    ridge[len(ridge) - noises :] += NOISE_FLOOR**2
+    size = np.sqrt(np.abs(np.diag(gram)) + ridge)[:, None]
+    scaled = (gram + np.diag(ridge)) / size / size.T
+    return np.asarray(np.linalg.solve(scaled, weighted @ targets / size) / size)
 
 
 def _regular(covariance: Array, order: int, rows: int) -> Array:

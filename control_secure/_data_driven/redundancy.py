@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .._core.gaps import run_with_gaps
+from .._core.gaps import predict_states
 from .._core.numerics import Array, null_space, rms
 from .._core.sparsest import sparsest
 from .calibration import Baseline
@@ -43,7 +43,7 @@ def _noisy_counts(baseline: Baseline, vectors: Array) -> list[int]:
     """Count, for each mode that stands out of the noise, the sensors that clearly see it."""
     model = baseline.model
     kalman = baseline.subset(frozenset(range(len(model.C)))).kalman
-    states = run_with_gaps(kalman, baseline.u, baseline.y)[0]
+    states = predict_states(kalman, baseline.u, baseline.y)
     modal = np.linalg.lstsq(vectors, states.T.astype(complex))[0].T
     gram = modal.conj().T @ modal / len(modal)
     # The part of a mode's motion that the other modes do not share is what pins its share down.

@@ -1,11 +1,10 @@
-"""Choice of the window, the ridge and the order, by validation."""
+"""Choice of the settings of a fit, for noise-free and for noisy records."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri
 
-from .._core.gaps import run_with_gaps
 from .._core.kalman import Filter, Model
 from .._core.numerics import (
     NOISE_FLOOR,
@@ -18,9 +17,9 @@ from .._core.numerics import (
     rms,
     stretches,
 )
-from .._core.progress import progress
-from .realization import LEAST_RIDGE, MANY_SENSORS, Realizer, Structure, ridged, state_map
-from .windows import Windows
+from .realization import MANY_SENSORS, Realizer, Structure, is_identity, state_map
+from .validation import best_filter, best_predictor
+from .windows import LEAST_RIDGE, Windows
 
 #: The share of each run that a trial model is fitted to.
 _FIT_SHARE = 0.7
@@ -30,7 +29,6 @@ _MAX_LAG, _MAX_COLUMNS = 48, 480
 _MAX_EXACT_COLUMNS = 1600
 #: Windows for each regressor, below which noisy data says too little.
 _ROWS_PER_REGRESSOR = 4
-_RIDGES = (1e-4, 1e-3, 1e-2, 1e-1)
 
 
 class TooFewSamplesError(ValueError):
@@ -48,7 +46,7 @@ class Choice:
     mixing: Array
     structure: Structure
     order: int
-    trial: Model | None
+    trial: Filter | None
     held_out: Mask
     step: int = 1
 
@@ -90,7 +88,8 @@ def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> C
         held_out = np.arange(len(u)) >= _FIT_SHARE * len(u)
     u_fit, u_test = (np.where(skip[:, None], np.nan, u) for skip in (held_out, ~held_out))
     windows = _widest(u_fit, z, order)
-    structure, reachable = _predictor(windows, Windows(u_test, z, windows.lag))
+    test = Windows(u_test, z, windows.lag)
+    structure = best_predictor(windows, test)
     if feedthrough is None:
         feedthrough = _has_feedthrough(windows, structure)
     least = -(-(order or 0) // z.shape[1])
@@ -98,14 +97,16 @@ def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> C
     structure = replace(structure, lag=lag, feedthrough=feedthrough)
     mapping, strength = state_map(windows, structure)
     mapping = mapping[:, : order or min(rank_of(strength), len(windows.ends) // 8, 160)]
-    shorter = Windows(u_fit, z, lag)
+    shorter = windows if lag == windows.lag else Windows(u_fit, z, lag)
     realizer = Realizer(shorter, z, np.eye(z.shape[1]), mapping, feedthrough)
     if order is None:
-        order = _best_order(realizer, mapping.shape[1], u_test, z, reachable)
-    if mixing.shape[1] < len(mixing) or np.any(mixing != np.eye(len(mixing))):
-        realizer = Realizer(shorter, y, mixing, mapping[:, :order], feedthrough)
-    order = min(order, mapping.shape[1])
-    return Choice(mixing, structure, order, realizer.model(order), held_out)
+        trial = best_filter(realizer, windows, test, mapping, feedthrough)
+    else:
+        trial = Filter(realizer.model(mapping.shape[1]))
+    order = trial.model.order
+    if not is_identity(mixing):
+        trial = Filter(Realizer(shorter, y, mixing, mapping[:, :order], feedthrough).model(order))
+    return Choice(mixing, structure, order, trial, held_out)
 
 
 def _mixing(u: Array, y: Array) -> Array:
@@ -161,7 +162,7 @@ def _thinned(windows: Windows) -> Windows | None:
     few = replace(windows, step=max(len(windows.ends) // (2 * windows.columns + 300), 1))
     if few.step > 1 and _is_exact(few, direct=True):
         count = few.regressors(few.lag)
-        factor = ridged(few.factor, count, 100 * LEAST_RIDGE, len(few.ends))
+        factor = few.ridged(100 * LEAST_RIDGE, count)
         weights = np.linalg.solve(factor[:count, :count], factor[:count, count:])
         errors = (np.abs(b[:, count:] - b[:, :count] @ weights).max() for b in windows.blocks())
         if max(errors) < RANK_TOL:
@@ -173,8 +174,8 @@ def _misfit(windows: Windows, direct: bool) -> float:
     """Return the worst signal's prediction error, with or without the present input."""
     factor, signals, inputs = windows.factor, windows.z.shape[1], windows.u.shape[1]
     if not direct:
-        factor = np.delete(factor, np.s_[1:inputs], axis=1)
-        factor = ridged(factor, factor.shape[1] - signals, LEAST_RIDGE, len(windows.ends))
+        chosen = np.r_[0, inputs : windows.columns]
+        factor = windows.ridged(LEAST_RIDGE, len(chosen) - signals, chosen)
     spare = len(windows.ends) - windows.regressors(windows.lag)
     return float(np.linalg.norm(factor[-signals:, -signals:], axis=0).max() / np.sqrt(spare))
 
@@ -202,37 +203,6 @@ def _widest(u: Array, z: Array, order: int | None) -> Windows:
     )
 
 
-def _log_volume(residuals: Array, rows: int) -> float:
-    """Return the log determinant of the covariance of some residuals."""
-    covariance = residuals.T @ residuals / rows
-    share = min(len(covariance) / rows, 1.0) ** 2 + 1e-6
-    floor = share * np.diag(covariance) + NOISE_FLOOR**2
-    return float(np.linalg.slogdet(covariance + np.diag(floor))[1])
-
-
-def _predictor(train: Windows, test: Windows) -> tuple[Structure, float]:
-    """Return the lag and the ridge that predict the held-out windows best, and their score."""
-    count, rows = train.regressors(train.lag), len(test.ends)
-    if rows < 10:
-        return Structure(max(train.lag // 2, 1), _RIDGES[0], True), -np.inf
-    noise = np.abs(np.diag(train.factor)[count:]).min() / np.sqrt(len(train.ends))
-    trials = []
-    for ridge in (
-        max(0.01 * noise, LEAST_RIDGE),
-        *(r for r in _RIDGES if noise / 30 < r < 3 * noise),
-    ):
-        factor = ridged(train.factor, count, ridge, len(train.ends))
-        basis = np.linalg.solve(factor[:count, :count].T, test.factor[:, :count].T).T
-        residuals, done = test.factor[:, count:].copy(), 0
-        for lag in range(1, train.lag + 1):
-            used = train.regressors(lag)
-            residuals -= basis[:, done:used] @ factor[done:used, count:]
-            trials.append((_log_volume(residuals, rows), lag, ridge))
-            done = used
-    score, lag, ridge = min(trials)
-    return Structure(lag, ridge, True), score
-
-
 def _has_feedthrough(windows: Windows, structure: Structure) -> bool:
     """Decide whether the present input acts on the present reading.
 
@@ -250,7 +220,7 @@ def _has_feedthrough(windows: Windows, structure: Structure) -> bool:
     def left(targets: Array, *regressors: Array) -> Array:
         chosen = np.r_[0, *regressors, targets]
         count = len(chosen) - len(targets)
-        factor = ridged(windows.factor[:, chosen], count, max(structure.ridge / 10, 1e-6), rows)
+        factor = windows.ridged(max(structure.ridge / 10, NOISE_FLOOR), count, chosen)
         return np.asarray(np.sum(factor[count:, count:] ** 2, axis=0) / (rows - count))
 
     def helps(without: Array, within: Array, added: int) -> bool:
@@ -264,43 +234,3 @@ def _has_feedthrough(windows: Windows, structure: Structure) -> bool:
         return True
     static = not helps(left(now_u, now_z, past_u), left(now_u, now_z, past), len(past))
     return not static and bool(np.any(remainder < 0.1 * surprise))
-
-
-def _best_order(realizer: Realizer, largest: int, u: Array, z: Array, reachable: float) -> int:
-    """Return the lowest order that predicts held-out samples as well as any.
-
-    The search goes on past a plateau until it is near the `reachable` score.
-    """
-    known = complete_rows(u)
-    near = known | np.roll(known, 1)
-    u, z = u[near][-4000:], z[near][-4000:]
-    u = np.where(np.isnan(z).any(axis=1, keepdims=True), np.nan, u)
-    used = np.zeros(len(u), dtype=bool)
-    for run in stretches(complete_rows(u)):
-        used[run.start + min((run.stop - run.start) // 2, 40) : run.stop] = True
-    rows = int(used.sum())
-    scores: dict[int, float] = {}
-
-    def score(order: int) -> float:
-        if order not in scores:
-            try:
-                innovations = run_with_gaps(Filter(realizer.model(order)), u, z)[1]
-                scores[order] = _log_volume(innovations[used], rows)
-            except np.linalg.LinAlgError:
-                scores[order] = np.inf
-        return scores[order]
-
-    grid = sorted({0, *np.geomspace(1, max(largest, 1), 12).round().astype(int).tolist()})
-    grid = [order for order in grid if order <= largest]
-    for index, order in enumerate(progress(grid, "choosing the order")):
-        stalled = score(order) > min(scores.values()) and index >= 6
-        near_best = min(scores.values()) < reachable + 0.05 * z.shape[1]
-        if stalled and near_best and min(scores, key=score) <= grid[index - 2]:
-            break
-    enough = min(scores.values()) + (4 + z.shape[1]) / rows
-    high = min(order for order in scores if scores[order] <= enough)
-    low = max((order for order in scores if order < high), default=high)
-    while high - low > 1 + high // 24:
-        middle = (low + high) // 2
-        low, high = (low, middle) if score(middle) <= enough else (middle, high)
-    return high

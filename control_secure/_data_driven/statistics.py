@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.gaps import run_with_gaps
+from .._core.gaps import predict
 from .._core.kalman import Filter
 from .._core.numerics import OVERLAP, Array, Indices
 
@@ -119,16 +119,11 @@ class Scores:
     def __init__(self, signatures: Signatures, u: Array, y: Array, clip: Array) -> None:
         self.signatures, self.samples = signatures, len(y)
         kalman = signatures.kalman
-        states, innovations = run_with_gaps(kalman, u, y)
+        self._predicted, innovations = predict(kalman, u, y)
         weighted = innovations @ kalman.weight
         self.spikes = weighted / np.sqrt(np.diag(kalman.weight))
         shrink = np.maximum(np.max(np.abs(self.spikes) / clip, axis=1, keepdims=True), 1.0)
-        self._clipped, weighted = self.spikes / shrink, weighted / shrink
-        self._later = kalman.adjoint(weighted @ kalman.model.C)
-        #: Each reading's error given all other readings, over its variance.
-        self.pointwise = weighted - self._later @ kalman.gain
-        self._sum = _running(self.pointwise)
-        self._predicted = np.nan_to_num(states @ kalman.model.C.T + u @ kalman.model.D.T)
+        self._clipped, self._innovations = self.spikes / shrink, innovations / shrink
 
     def ends(self, test: Test) -> Indices:
         """Return one past the last sample of each window; the last ends the record."""
@@ -158,6 +153,22 @@ class Scores:
             root = np.cbrt((two - one**2 / n) / (n - 1))
             return np.asarray(np.maximum(root - 1 + spread, 0.0) / np.sqrt(spread))
         return np.asarray(np.abs(one) / np.sqrt(np.abs(two) + 1e-9))
+
+    def pointwise(self) -> Array:
+        """Return each reading's error given all other readings, over its variance."""
+        kalman = self.signatures.kalman
+        return kalman.pointwise(self._innovations) * np.sqrt(kalman.point_information)
+
+    @cached_property
+    def _later(self) -> Array:
+        kalman = self.signatures.kalman
+        return kalman.adjoint(self._innovations @ (kalman.weight @ kalman.model.C))
+
+    @cached_property
+    def _sum(self) -> Array:
+        """The running sum of `pointwise`, from the adjoint that its users need anyway."""
+        kalman = self.signatures.kalman
+        return _running(self._innovations @ kalman.weight - self._later @ kalman.gain)
 
     @cached_property
     def _double_sum(self) -> Array:

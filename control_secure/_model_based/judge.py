@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from .._core.consensus import ModelJudge, indices
-from .._core.gaps import run_with_gaps, smooth
+from .._core.gaps import predict, smooth
 from .._core.kalman import Model
 from .._core.numerics import Array, overlapping_blocks
 from .._core.search import Subset
@@ -36,7 +36,7 @@ class CovarianceJudge(ModelJudge):
         worst = np.zeros(len(kept))
         for around, _ in overlapping_blocks(samples):
             y = self.y[around][:, indices(kept)]
-            innovations = run_with_gaps(kalman, self.u[around], y)[1]
+            innovations = predict(kalman, self.u[around], y)[1]
             white = innovations @ kalman.weight / np.sqrt(np.diag(kalman.weight))
             sums, squares = (
                 np.cumsum(np.vstack([0 * white[:1], x]), axis=0) for x in (white, white**2)

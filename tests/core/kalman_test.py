@@ -1,5 +1,6 @@
 """The filter and smoother against dense Gaussian conditioning."""
 
+import control as ct
 import numpy as np
 import pytest
 import scipy.linalg
@@ -7,7 +8,8 @@ import scipy.linalg
 from benchmarks.simulation import random_plant
 from control_secure._core import gaps
 from control_secure._core.kalman import Filter, Model, start_spread
-from control_secure._core.numerics import observability_factor, overlapping_blocks, propagate
+from control_secure._core.numerics import observability_factor, overlapping_blocks
+from control_secure._core.recursions import fold, free_response, propagate, respond
 from control_secure._data_driven import statistics
 
 
@@ -29,10 +31,20 @@ def test_recursions_agree_with_plain_loops(model, rng, samples):
     forcing, states = rng.standard_normal((samples, 4)), [rng.standard_normal(4)]
     for row in forcing[:-1]:
         states.append(model.A @ states[-1] + row)
-    np.testing.assert_allclose(propagate(model.A, forcing, states[0]), states, atol=1e-10)
+    free = free_response(model.A, states[0], samples)
+    np.testing.assert_allclose(propagate(model.A, forcing) + free, states, atol=1e-10)
+    last = model.A @ (states[-1] - free[-1]) + forcing[-1]
+    np.testing.assert_allclose(fold(model.A, forcing[::-1]), last, atol=1e-10)
     stack = np.vstack([model.C @ np.linalg.matrix_power(model.A, k) for k in range(samples)])
     factor = observability_factor(model.A, model.C, samples)
     np.testing.assert_allclose(factor.T @ factor, stack.T @ stack, atol=1e-9)
+
+
+@pytest.mark.parametrize("samples", [3, 256, 1001])
+def test_the_response_without_states_agrees_with_python_control(rng, samples):
+    plant, u = random_plant(rng, 14, 2, 3), rng.standard_normal((samples, 2))
+    expected = ct.forced_response(ct.ss(plant.A, plant.B, plant.C, 0, 1), U=u.T).y.T
+    np.testing.assert_allclose(respond(plant.A, plant.B, plant.C, u), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("iterations", [1, 30])

@@ -1,0 +1,81 @@
+"""Linear recursions over whole records, in few steps of the interpreter."""
+
+from math import isqrt
+
+import numpy as np
+
+from .numerics import Array
+
+
+def propagate(transition: Array, forcing: Array) -> Array:
+    """Return x[0], ..., x[T-1] for ``x[k+1] = transition x[k] + forcing[k]``, from rest.
+
+    The record is cut into about sqrt(T) pieces that advance side by side, so
+    the interpreter takes 3 sqrt(T) steps instead of T.
+    """
+    samples, order = forcing.shape
+    length = max(isqrt(samples // 2), 1)
+    work = _in_pieces(forcing, length)
+    step = np.ascontiguousarray(transition.T)
+    ends = work[:, 0]
+    for k in range(1, length):
+        ends = ends @ step + work[:, k]
+    leap = np.linalg.matrix_power(step, length)
+    state = np.zeros((len(work), order))
+    for piece in range(1, len(work)):
+        state[piece] = state[piece - 1] @ leap + ends[piece - 1]
+    for k in range(length):
+        state, work[:, k] = state @ step + work[:, k], state
+    return work.reshape(len(work) * length, order)[:samples]
+
+
+def respond(transition: Array, into: Array, out: Array, drive: Array) -> Array:
+    """Return ``out x[k]`` for ``x[k+1] = transition x[k] + into drive[k]``, from rest.
+
+    With many more states than channels, only one state in so many is formed,
+    and the impulse response bridges the samples between.
+    """
+    (order, inputs), outputs = into.shape, len(out)
+    length = min(isqrt(2 * order**2 // max(inputs * outputs, 1)), len(drive) // 64, 32)
+    if length < 4 or not inputs * outputs:
+        return propagate(transition, drive @ into.T) @ out.T
+    reached, seen = [into.T], [out.T]
+    for _ in range(1, length):
+        reached.append(reached[-1] @ transition.T)
+        seen.append(transition.T @ seen[-1])
+    view = np.hstack(seen)
+    impulse, bridge = into.T @ view, np.zeros((length, inputs, length * outputs))
+    for k in range(1, length):
+        bridge[k - 1, :, k * outputs :] = impulse[:, : -k * outputs]
+    pieces = _in_pieces(drive, length).reshape(-1, length * inputs)
+    leap = np.linalg.matrix_power(transition, length)
+    response = propagate(leap, pieces @ np.vstack(reached[::-1])) @ view
+    response += pieces @ bridge.reshape(length * inputs, -1)
+    return np.asarray(response.reshape(-1, outputs)[: len(drive)])
+
+
+def free_response(transition: Array, start: Array, samples: int) -> Array:
+    """Return ``transition**k start`` for each k below `samples`, by doubling."""
+    states, step = start[None], transition.T
+    while len(states) < samples:
+        step = step @ step if len(states) > 1 else step
+        states = np.vstack([states, states[: samples - len(states)] @ step])
+    return states[:samples]
+
+
+def fold(transition: Array, rows: Array) -> Array:
+    """Return the sum of ``transition**k rows[k]``, by halving."""
+    step = transition.T
+    while len(rows) > 1:
+        even = rows[::2].copy()
+        even[: len(rows) // 2] += rows[1::2] @ step
+        rows, step = even, step @ step
+    return rows[0]
+
+
+def _in_pieces(rows: Array, length: int) -> Array:
+    """Return a copy of `rows`, padded with zeros and cut into pieces of `length`."""
+    count = -(-len(rows) // length)
+    padded = np.zeros((count * length, rows.shape[1]))
+    padded[: len(rows)] = rows
+    return padded.reshape(count, length, rows.shape[1])
