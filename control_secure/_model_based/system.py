@@ -121,5 +121,9 @@ def staircase(a: Array, b: Array) -> tuple[Array, list[int]]:
         return np.eye(len(a)), []
     # slycot overwrites its arguments.
     a, b = np.array(normalized(a)[0], order="F"), np.array(unit_rows(b.T).T, order="F")
+    if np.abs(a).max() < RANK_TOL:
+        # Only rounding error is left of a multiple of the identity, and slycot's
+        # tolerance is relative to whatever is left.
+        a[:] = 0.0
     _, _, _, steps, sizes, basis, _ = ab01nd(len(a), b.shape[1], a, b, jobz="I", tol=RANK_TOL)
     return basis, [int(size) for size in sizes[:steps]]

@@ -3,7 +3,7 @@ from itertools import combinations
 import control as ct
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.stats import ortho_group
 
@@ -101,6 +101,7 @@ def test_relative_degree(plant, rng):
 
 @settings(max_examples=100)
 @given(SEEDS)
+@example(50000)  # a multiple of the identity, which rotation leaves with rounding error
 def test_relative_degree_equals_exact_arithmetic(seed):
     rng = np.random.default_rng(seed)
     a, c = integer_plant(rng)
