@@ -87,8 +87,12 @@ class Limits:
 
     def scores(self, u: Array, y: Array) -> Scores:
         """Filter a record of all sensors."""
-        clip = CLIP + self.allowance(Test("spike", 1))
-        return Scores(self.signatures, u, y[:, self.chosen], clip)
+        return Scores(self.signatures, u, y[:, self.chosen], self.clip)
+
+    @property
+    def clip(self) -> Array:
+        """The most deviations that one innovation adds to a statistic over many."""
+        return CLIP + self.allowance(Test("spike", 1))
 
     def least(self, test: Test, chance: float, leverage: float) -> Array:
         """Return the limit that theory gives, for a `chance` of one window exceeding it.

@@ -105,7 +105,7 @@ def plant_changed(
             return False
         deviation = (inquiry.record.y[:, sensor] - traces[sensor].estimate) / spread[sensor]
         part = slice(found.start, min(found.stop, found.start + 4000))
-        return _follows_inputs(inquiry.u[part], deviation[part, None])
+        return _follows_inputs(inquiry.u[part], deviation[part, None], 1e-6 if exact else 0.01)
 
     plain = all(found.kind in ("gain", "delay") for found in findings.values())
     if faint and strongest.test.shape in ("gain", "lag") and not majority:
@@ -147,7 +147,7 @@ def too_faint(inquiry: "Inquiry", findings: Mapping[int, Finding], kept: Subset)
     return frozenset(j for j in findings if inquiry.judge.misfit(kept | {j}) < _BARELY)
 
 
-def _follows_inputs(u: Array, deviation: Array) -> bool:
+def _follows_inputs(u: Array, deviation: Array, chance: float) -> bool:
     """Test whether past inputs help to predict a deviation, beyond its own past."""
     lag = int(np.clip(len(u) // (6 * u.shape[1]), 1, 12))
     driven, alone = Windows(u, deviation, lag), Windows(u[:, :1], deviation, lag)
@@ -159,4 +159,4 @@ def _follows_inputs(u: Array, deviation: Array) -> bool:
     gain = alone.factor[-1, -1] ** 2 / (
         driven.factor[-1, -1] ** 2 + 1e-24 * np.nansum(deviation**2)
     )
-    return bool((gain - 1) * spare / added > fdtri(added, spare, 0.99))
+    return bool((gain - 1) * spare / added > fdtri(added, spare, 1 - chance))

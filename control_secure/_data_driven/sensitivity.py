@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from .._core.numerics import Array
-from .calibration import Baseline
+from .calibration import Baseline, Limits
 from .judge import chance
 from .statistics import Test, tests_for
 
@@ -34,8 +34,8 @@ def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
         own = baseline.subset(kept)
         width = (own.least(test, rate, 1.0) - own.allowance(test)) * widening[own.chosen]
         sizes = np.zeros(sensors)
-        sizes[own.chosen] = own.allowance(test) + width * (1 + _POWER / -ndtri(rate / 2))
-        sizes[own.chosen] /= np.sqrt(own.signatures[test.length].step)
+        needed = own.allowance(test) + width * (1 + _POWER / -ndtri(rate / 2))
+        sizes[own.chosen] = _bias_for(own, test, needed)
         return sizes
 
     tests = list({steps[0], steps[len(steps) // 3], steps[2 * len(steps) // 3], steps[-1]})
@@ -51,3 +51,24 @@ def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
             apart = [least_bias(everyone - {rival}, test, false_alarm / 4) for test in tests]
             sizes = np.maximum(sizes, np.min(apart, axis=0))
     return np.asarray(sizes)
+
+
+def _bias_for(limits: Limits, test: Test, needed: Array) -> Array:
+    """Return the bias on each sensor that lifts a statistic to `needed`.
+
+    Where the filter soon follows a bias, the evidence lies in a few large
+    innovations. A step's statistic clips those, so it takes a larger bias.
+    """
+    ends = [0, *(2**k for k in range((test.length - 1).bit_length())), test.length]
+    information = np.array([limits.signatures[end].step for end in ends[1:]])
+    total = needed * np.sqrt(information[-1])
+    bias = total / information[-1]
+    if test.shape == "spike":
+        return np.asarray(bias)
+    parts = np.maximum(np.diff(information, axis=0, prepend=0.0), 0.0)
+    most = limits.clip * np.sqrt(parts * np.diff(ends)[:, None])
+    for _ in parts:
+        clipped = bias * parts > most
+        lacking = total - np.sum(most, axis=0, where=clipped)
+        bias = np.maximum(bias, lacking / (np.sum(parts, axis=0, where=~clipped) + 1e-100))
+    return np.asarray(bias)

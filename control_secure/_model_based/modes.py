@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from scipy.cluster.hierarchy import linkage, to_tree
 
 from .._core.numerics import RANK_TOL
-from .system import Plant, balancing, normalized, unit_rows
+from .system import Plant, balancing, normalized, unit_rows, without_debris
 
 #: The rounding error that the entries of a normalised A are taken to have.
 _ROUNDING = 2e-14
@@ -42,6 +42,7 @@ def modes_of(plant: Plant) -> list[Mode]:
     """Return the modes of a plant."""
     if not len(plant.A):
         return []
+    plant = without_debris(plant)
     scale = balancing(plant.A, plant.C)
     balanced = plant.rescaled(scale)
     a, shift, size = normalized(balanced.A)

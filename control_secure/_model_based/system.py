@@ -77,6 +77,13 @@ def normalized(a: Array) -> tuple[Array, float, float]:
     return centred / size, shift, size
 
 
+def without_debris(plant: Plant) -> Plant:
+    """Return the plant without faint two-way couplings that other units show to be rounding."""
+    size = np.abs(plant.A) / (np.abs(np.diag(plant.A)).max(initial=0.0) or np.inf)
+    debris = (size > 0) & (size < 1e6 * _DEBRIS) & (size * size.T < _DEBRIS**2)
+    return replace(plant, A=np.where(debris & debris.T, 0.0, plant.A))
+
+
 def balancing(a: Array, c: Array) -> Array:
     """Return state units in which rank decisions are sound.
 

@@ -21,6 +21,7 @@ def system(a, c, dt=0):
 
 @settings(max_examples=300)
 @given(SEEDS)
+@example(1437)  # a multiple of the identity, whose rounding error the rescaling magnifies
 def test_redundancy_equals_exact_arithmetic(seed):
     rng = np.random.default_rng(seed)
     a, c = integer_plant(rng)
