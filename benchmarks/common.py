@@ -15,6 +15,8 @@ def side_by_side(*functions, repeats=3):
     best = [float("inf")] * len(functions)
     for _ in range(repeats):
         for index, function in enumerate(functions):
+            # BLAS threads spin for a while after a call, which would slow the next function.
+            time.sleep(0.3)
             start = time.perf_counter()
             function()
             best[index] = min(best[index], time.perf_counter() - start)

@@ -77,7 +77,9 @@ class Behavior:
         """The smallest lasting bias on each sensor that would be named.
 
         That is, found about 95% of the time if it lasts for the second half
-        of 500 samples, at the default false-alarm rate and tolerance.
+        of 500 samples, at the default false-alarm rate and tolerance. If the
+        clean record was irregular, a bias of this size is still noticed, but
+        it can take half as much again to tell which sensor has it.
         """
         return self._in_sensor_units(self._sensitivity)
 

@@ -44,7 +44,6 @@ def best_filter(
     A filter is dear, so the search starts where plain regression on the states
     stops gaining. It climbs, past any plateau, until a filter does as well.
     """
-    order, reachable = _knee(train, test, mapping, feedthrough)
     u, z, largest = test.u, test.z, mapping.shape[1]
     known = complete_rows(u)
     near = known | np.roll(known, 1)
@@ -66,10 +65,12 @@ def best_filter(
             scores[order] = np.inf
         return scores[order]
 
-    best = score(order)
-    while order < largest and not (order > _FINE_ORDERS and best < reachable + close):
-        order = min(order + 1 + 2 * order // 5, largest)
-        if score(order) > best - chance and best < reachable + 2.5 * close:
+    plain = _regression_scores(train, test, mapping, feedthrough)
+    order, full = (int(np.argmax(plain <= plain.min() + gap)) for gap in (close, chance))
+    best, good = score(order), plain.min() + 2.5 * close
+    while order < largest and not (order > _FINE_ORDERS and best < good):
+        order = min(order + 1 + 2 * order // 5, full if order < full else largest)
+        if score(order) > best - chance and best < good:
             break
         best = min(scores.values())
     enough = min(scores.values()) + chance
@@ -82,10 +83,10 @@ def best_filter(
     return filters[high]
 
 
-def _knee(train: Windows, test: Windows, mapping: Array, feedthrough: bool) -> tuple[int, float]:
-    """Return how many states a regression of the readings needs, and its best score."""
+def _regression_scores(train: Windows, test: Windows, mapping: Array, feedthrough: bool) -> Array:
+    """Score the regressions of the readings on the first 0, 1, 2, ... states."""
     if len(test.ends) < _FEWEST_WINDOWS:
-        return 0, -np.inf
+        return np.array([-np.inf])
     inputs, signals = train.u.shape[1], train.z.shape[1]
     lead = inputs if feedthrough else 1
     fitted, held = (
@@ -96,8 +97,7 @@ def _knee(train: Windows, test: Windows, mapping: Array, feedthrough: bool) -> t
     )
     counts = range(lead, lead + mapping.shape[1] + 1)
     factor = triangular(fitted, NOISE_FLOOR * np.eye(fitted.shape[1]))
-    scores = _nested_scores(factor, held, len(test.ends), counts)
-    return int(np.argmax(scores <= scores.min() + _NEAR * signals)), float(scores.min())
+    return _nested_scores(factor, held, len(test.ends), counts)
 
 
 def _nested_scores(factor: Array, held: Array, rows: int, counts: Sequence[int]) -> Array:
