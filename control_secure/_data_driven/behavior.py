@@ -184,7 +184,7 @@ def learn_behavior(
     clean : TimeResponseData or list of them
         Attack-free runs of one plant. NaN marks a missing sample.
     order : int, optional
-        The number of states. A noise-free record gets no more than it needs.
+        The number of states. A record gets no more than it can show.
     feedthrough : bool, optional
         Whether an input acts on the readings of the same sample. By default
         the record decides, which under noisy feedback it cannot always do.

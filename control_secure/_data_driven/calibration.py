@@ -27,6 +27,10 @@ _TAIL = 20
 DRIFT_MARGIN = 2.0
 #: Samples in which a filter is taken to settle to an offset.
 _SETTLING = 256
+#: Noise more coloured than this is drift, which has its own allowance.
+_MOST_COLOUR = 6.0
+#: The model's error for the worst of several sensors, over that for a typical one.
+_WORST = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +112,29 @@ class Limits:
             width *= self.baseline.margin
             return np.asarray(level * width + (level - 1) * np.sqrt(4.5 * test.length))
         width = -ndtri(chance / 2) * np.sqrt(1 + share * (1 + leverage))
-        return np.asarray(width * optimism * self.baseline.margin + self.allowance(test))
+        spread = optimism * self.baseline.margin
+        if test.shape in ("step", "ramp"):
+            spread = np.maximum(spread, self._slow_optimism(test.length))
+        return np.asarray(width * spread + self.allowance(test))
+
+    def _slow_optimism(self, length: int) -> Array:
+        """Return the optimism of a sum over `length` samples.
+
+        Where noise is coloured, the errors of its model gather at low frequencies:
+        by the factor 2 c - 1, if a first-order filter shrinks an offset c times.
+        A sensor whose colour the model missed is taken to be like most others.
+        """
+        optimism, information = self.baseline.optimism[self.chosen], self.signatures[length].step
+        slow = np.minimum(length * self._settled / information, 1.0)
+        colour = np.sqrt(np.diag(self.kalman.weight) / self._settled)
+        colour = np.clip(np.maximum(colour, np.median(colour)), 1.0, _MOST_COLOUR)
+        excess = _WORST * (optimism**2 - 1) * (2 * colour - 2) * slow
+        return np.asarray(np.sqrt(optimism**2 + excess))
+
+    @cached_property
+    def _settled(self) -> Array:
+        """What each sample tells of a sensor's offset, once the filter has settled to it."""
+        return np.asarray(np.abs(np.diag(self.offset_coupling(_SETTLING))) + 1e-300)
 
     def limit(self, test: Test, chance: float, leverage: float) -> Array:
         """Return the limit that theory and the clean record give together."""
@@ -129,6 +155,7 @@ class Limits:
         reach = np.clip(np.log(chance) / -np.log(2 * count + 20), 1.2, 2.0)
         extreme = peak * reach
         if test.shape == "spike":
+            longer = np.maximum(longer, tail[2])
             extreme = np.maximum(1.2 * peak, tail[0] * (_TAIL / count / chance) ** tail[1])
         limit += allowance
         return np.asarray(limit + longer * np.maximum(extreme - limit, 0.0))
@@ -161,20 +188,41 @@ class Limits:
         return test.chances(len(self.baseline.y))
 
     def _clean_summary(self, test: Test) -> tuple[Array, Array, Array]:
-        """Return a statistic's spread and peak on clean data, and its tail's start and index."""
+        """Return a statistic's spread and peak on clean data, and a spike's `_tail`."""
         if test not in self._clean:
             length = test.length
             while length > max(len(self.baseline.y) // 3, 2):
                 length //= 2
             values = self.baseline.clean_scores(self)(Test(test.shape, length))
             spread = rms(values) * (np.sqrt(2) if test.shape == "scatter" else 1.0) + 1e-100
-            peak, tail = values.max(axis=0), np.zeros((2, values.shape[1]))
+            peak, tail = values.max(axis=0), np.zeros((3, values.shape[1]))
             if length < test.length:
                 # Whatever exceeds white noise is taken to last, and so to add up.
                 growth = np.sqrt(1 + np.maximum(1 - spread**-2, 0.0) * (test.length / length - 1))
                 spread, peak = spread * growth, peak * growth
             if test.shape == "spike":
-                top = np.sort(values, axis=0)[-_TAIL - 1 :] + 1e-300
-                tail = np.array([top[0], np.minimum(np.log(top / top[0]).mean(axis=0), 0.35)])
+                tail = _tail(values)
             self._clean[test] = spread, peak, tail
         return self._clean[test]
+
+
+def heavy_tailed(sizes: Array) -> bool:
+    """Tell whether most columns of absolute innovations have a mean too low for a normal law.
+
+    That shows even in a short record which happens to hold no large value. Such
+    a record gets the benefit of one standard error.
+    """
+    bulk = np.minimum(sizes[sizes.any(axis=1)], CLIP)
+    bulk = bulk[:, rms(bulk) > 0.5]
+    if not bulk.size:
+        return False
+    lack = np.sqrt(2 / np.pi) - np.median(bulk.mean(axis=0) / rms(bulk))
+    return bool(lack + 0.25 / np.sqrt(bulk.size) > 0.03)
+
+
+def _tail(sizes: Array) -> Array:
+    """Return each column's power-law tail: its start, its index, and 1 if it surely applies."""
+    top = np.sort(sizes, axis=0)[-_TAIL - 1 :] + 1e-300
+    index = np.minimum(np.log(top / top[0]).mean(axis=0), 0.35)
+    heavy = np.full(len(index), heavy_tailed(sizes))
+    return np.array([top[0], np.maximum(index, heavy * np.median(index)), heavy])

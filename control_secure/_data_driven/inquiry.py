@@ -122,7 +122,7 @@ class Inquiry:
         steps = rounding_steps(self.record.y) / self.learned.scaling.y_spread
         noisy = (noise > np.maximum(steps / 2, 100 * NOISE_FLOOR)) & (self.baseline.tolerance == 0)
         copies = find_copies(self.y, baseline.y, steps, noisy, self.judge.false_alarm / 100)
-        return (past_rails(self.baseline, self.y) if baseline.margin > 1 else {}) | copies
+        return past_rails(self.baseline, self.y) | copies
 
     def _describe(
         self, kept: Subset, suspects: Subset, attacked: Subset, copies: dict[int, Finding]

@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from .._core.gaps import fill, predict
 from .._core.kalman import Filter
 from .._core.numerics import OVERLAP, Array, Mask, complete_rows, overlapping_blocks, rms, stretches
-from .calibration import DRIFT_MARGIN, Baseline, Limits
+from .calibration import DRIFT_MARGIN, Baseline, Limits, heavy_tailed
 from .excitation import order_of
 from .judge import chance
 from .selection import Choice, TooFewSamplesError, choose, choose_exact, fit
@@ -217,9 +217,13 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
         farthest = np.max(drift * np.sqrt(information)) / np.sqrt(information)
         drift = np.maximum(drift, np.minimum(drift.mean(), farthest))
     baseline = replace(baseline, optimism=optimism, drift=drift)
-    irregular = drift.any() or any(
-        np.any(scores(test) > optimism * limits.least(test, chance(0.01, test, *y.shape), 1.0))
-        for test in tests_for(len(y))
-        if test.length in (1, 32, 128, 512) and test.shape in ("spike", "scatter", "lag")
+    irregular = (
+        drift.any()
+        or heavy_tailed(np.abs(scores.spikes))
+        or any(
+            np.any(scores(test) > optimism * limits.least(test, chance(0.01, test, *y.shape), 1.0))
+            for test in tests_for(len(y))
+            if test.length in (1, 32, 128, 512) and test.shape in ("spike", "scatter", "lag")
+        )
     )
     return replace(baseline, margin=_IRREGULAR_MARGIN if irregular else 1.0)

@@ -10,13 +10,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.kalman import Model
-from .._core.numerics import NOISE_FLOOR, Array, sound_cholesky
+from .._core.numerics import NOISE_FLOOR, RANK_TOL, Array, rank_of, sound_cholesky
 from .windows import Windows
 
 #: Above this many sensors, a full noise covariance has too many entries to learn.
 MANY_SENSORS = 40
 #: The most states that a learned model has.
 MAX_ORDER = 400
+#: The least deviation of a state of a noisy plant; the strongest has 1.
+_SMALLEST_STATE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -26,10 +28,11 @@ class Structure:
     lag: int
     ridge: float
     feedthrough: bool
+    exact: bool = False
 
 
-def state_map(windows: Windows, structure: Structure) -> tuple[Array, Array]:
-    """Return the matrix from past samples to states, and each state's strength."""
+def state_map(windows: Windows, structure: Structure) -> Array:
+    """Return the matrix from past samples to states, the strongest first."""
     lag, stride = structure.lag, windows.stride
     direct, signals, rows = windows.u.shape[1], windows.z.shape[1], len(windows.ends)
     lead = direct if structure.feedthrough else 1
@@ -51,8 +54,12 @@ def state_map(windows: Windows, structure: Structure) -> tuple[Array, Array]:
     else:
         power, axes = np.linalg.eigh(spread.T @ spread)
         strength, axes = np.sqrt(power[::-1] * (power[::-1] > 1e-14 * power[-1])), axes.T[::-1]
-    mapping = forecasts @ axes[:MAX_ORDER].T / max(strength[0], 1.0)
-    return mapping, strength[:MAX_ORDER]
+    count = min(rank_of(strength, RANK_TOL / 100 if structure.exact else RANK_TOL), MAX_ORDER)
+    size = np.full(count, max(strength[0], 1.0))
+    if not structure.exact:
+        # The noise floor must not swamp a state that is weak only beside a noise-free one.
+        size = np.minimum(size, strength[:count] / _SMALLEST_STATE)
+    return np.asarray(forecasts @ axes[:count].T / size)
 
 
 def is_identity(mixing: Array) -> bool:

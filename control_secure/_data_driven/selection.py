@@ -54,7 +54,7 @@ class Choice:
 def fit(u: Array, y: Array, choice: Choice) -> Model:
     """Fit a model with the chosen settings to all of a record."""
     windows = Windows(u, y @ choice.mixing, choice.structure.lag, choice.step)
-    mapping = state_map(windows, choice.structure)[0][:, : choice.order]
+    mapping = state_map(windows, choice.structure)[:, : choice.order]
     realizer = Realizer(windows, y, choice.mixing, mapping, choice.structure.feedthrough)
     return realizer.model(mapping.shape[1])
 
@@ -68,8 +68,8 @@ def choose_exact(
     if exact is None:
         return None
     direct = feedthrough is not False and not _is_exact(exact, direct=False)
-    structure = Structure(exact.lag, LEAST_RIDGE, direct)
-    found = rank_of(state_map(exact, structure)[1], 0.01 * RANK_TOL)
+    structure = Structure(exact.lag, LEAST_RIDGE, direct, exact=True)
+    found = state_map(exact, structure).shape[1]
     if order is not None and order < found:
         return None
     return Choice(mixing, structure, found, None, np.zeros(len(u), dtype=bool), exact.step)
@@ -95,8 +95,8 @@ def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> C
     least = -(-(order or 0) // z.shape[1])
     lag = min(max(2 * structure.lag, least + 1), windows.lag)
     structure = replace(structure, lag=lag, feedthrough=feedthrough)
-    mapping, strength = state_map(windows, structure)
-    mapping = mapping[:, : order or min(rank_of(strength), len(windows.ends) // 8, 160)]
+    most = min(len(windows.ends) // 8, 160) if order is None else order
+    mapping = state_map(windows, structure)[:, :most]
     shorter = windows if lag == windows.lag else Windows(u_fit, z, lag)
     realizer = Realizer(shorter, z, np.eye(z.shape[1]), mapping, feedthrough)
     if order is None:

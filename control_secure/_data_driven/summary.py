@@ -10,6 +10,9 @@ from .._records.record import listing
 if TYPE_CHECKING:
     from .behavior import Behavior
 
+#: From this many noisy samples on, the limits hold under coloured and heavy-tailed noise too.
+_ENOUGH = 300
+
 
 def summarize(behavior: "Behavior") -> tuple[Any, ...]:
     """Return the rows, the title and the notes of the summary."""
@@ -39,6 +42,10 @@ def summarize(behavior: "Behavior") -> tuple[Any, ...]:
 
     unused = [s for i, s in enumerate(behavior.inputs) if i not in learned.scaling.used]
     notes = [
+        f"Fewer than {_ENOUGH} samples say little about rare or slow noise, so false alarms can "
+        "be more common than asked for."
+        if learned.samples < _ENOUGH and not learned.exact
+        else "",
         warning(
             baseline.optimism > 1.25,
             "The model predicts {} much worse on samples that it was not fitted to; a longer "

@@ -5,6 +5,7 @@ from dataclasses import replace
 import control as ct
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import control_secure as cs
 from benchmarks import cases
@@ -37,6 +38,31 @@ def test_false_alarms_and_kinds(rng, kind, feedback):
     assert counts["false alarms"] <= 3
     assert counts["wrong blame"] <= 1
     assert counts["kind right"] >= 0.9 * counts["clear attacks"] > 0
+
+
+@pytest.mark.parametrize(("samples", "sensors"), [(300, 5), (1000, 20)])
+@pytest.mark.parametrize("kind", ["coloured", "heavy"])
+def test_a_short_clean_record_keeps_the_false_alarm_rate(rng, kind, samples, sensors):
+    alarms = 0
+    for _ in range(8):
+        rig = Rig(random_plant(rng, 4, 2, sensors), kind=kind)
+        behavior = cs.learn_behavior(rig.record(rng, samples))
+        alarms += sum(judged(behavior, *rig.arrays(rng, 300)[:2]) != NONE for _ in range(10))
+    assert alarms <= 3
+
+
+def test_sensitivity_allows_for_noise_that_follows_a_bias(rng):
+    def record(samples):
+        u = rng.standard_normal((samples, 1))
+        wander = lfilter([0.01], [1, -0.99], rng.standard_normal((samples, 3)), axis=0)
+        return u, u * [1, -1, 2] + wander
+
+    behavior, noticed = cs.learn_behavior(response(*record(4000))), 0
+    for _ in range(20):
+        u, y = record(500)
+        y[250:, 0] += behavior.sensitivity["y[0]"]
+        noticed += 0 in set.union(*judged(behavior, u, y))
+    assert noticed >= 17
 
 
 def test_a_small_bias_is_named_nearly_as_well_as_by_an_oracle():
@@ -123,6 +149,15 @@ def test_process_noise_on_perfect_sensors(rng, samples):
         behavior, (u, y, _) = cs.learn_behavior(rig.record(rng, samples)), rig.arrays(rng, 100)
         y[50:, 1] += 2 * rig.size[1]
         assert 1 in set.union(*judged(behavior, u, y))
+
+
+@pytest.mark.parametrize("order", [0, 40])
+def test_any_order_gives_a_filter_for_perfect_sensors(rng, order):
+    for _ in range(4):
+        rig = Rig(random_plant(rng, 8, 2, 8), 0.0, 0.1, kind="coloured")
+        behavior = cs.learn_behavior(rig.record(rng, 2000), order=order)
+        assert behavior.order <= order
+        assert np.isfinite(list(behavior.sensitivity.values())).all()
 
 
 def test_no_recorded_input(rng):
