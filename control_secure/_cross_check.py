@@ -14,7 +14,7 @@ from ._data_driven.identify import identify_attacks
 from ._data_driven.rise import rises
 from ._model_based.case import Case
 from ._model_based.degree import staircase_degrees
-from ._model_based.judge import CovarianceJudge
+from ._model_based.judge import CovarianceJudge, RoughJudge, judge_for
 from ._model_based.noise import with_estimated_noise
 from ._model_based.observability import SensorSubsetObservability
 from ._model_based.sampling import Sampled, Units, matched
@@ -115,15 +115,15 @@ def cross_check(
 
     longest = max(runs, key=lambda run: len(run.t))
     way, units, noisy = _calibrated(plant, longest)
-    model = Case(sys, live, max_attacked, honest, false_alarm).solve(
-        [noisy], units, CovarianceJudge
-    )
-    misfits = _misfits(behavior, noisy, units, longest)
+    kind = judge_for(noisy, *units.signals(longest))
+    model = Case(sys, live, max_attacked, honest, false_alarm).solve([noisy], units, kind)
+    misfits = _misfits(behavior, noisy, units, longest, kind)
     reasons = []
     if misfits:
         reasons.append(
             f"The model does not fit the clean record on {listing(misfits)}, so its verdict is "
-            "not to be relied on; check its parameters, its units and the operating point."
+            "not to be relied on; check its parameters, its units and the operating point. "
+            "Coloured noise has the same effect, unless the model has states for it."
         )
         warnings.warn(reasons[0], UserWarning, stacklevel=2)
     if way.hold == "foh":
@@ -164,14 +164,17 @@ def _calibrated(plant: Plant, clean: Record) -> tuple[Sampled, Units, Model]:
     return ways[best], units, fits[best][0]
 
 
-def _misfits(behavior: Behavior, model: Model, units: Units, clean: Record) -> list[str]:
+def _misfits(
+    behavior: Behavior, model: Model, units: Units, clean: Record, kind: type[CovarianceJudge]
+) -> list[str]:
     """Return the sensors that the model predicts worse than the data does, or not at random."""
     learned = behavior._learned
     everyone = frozenset(range(len(clean.sensors)))
     achieved = np.sqrt(np.diag(learned.baseline.subset(everyone).kalman.covariance))
     achieved *= learned.scaling.y_spread * learned.baseline.optimism / units.sensor
     worse = np.sqrt(np.diag(Filter(model).covariance)) > _FITS * achieved + 100 * NOISE_FLOOR
-    worse |= CovarianceJudge(model, *units.signals(clean), 1e-4).ratios(everyone) > 1
+    judge = CovarianceJudge if kind is RoughJudge else kind
+    worse |= judge(model, *units.signals(clean), 1e-4).ratios(everyone) > 1
     return [label for label, bad in zip(clean.sensors, worse, strict=True) if bad]
 
 

@@ -17,7 +17,8 @@ from .._core.consensus import indices
 from .._core.kalman import Filter, Model
 from .._core.numerics import Array, rms
 from .._core.search import Subset
-from .statistics import CLIP, Scores, Signatures, Test
+from .._core.whiteness import CLIP, heavy_tailed
+from .statistics import Scores, Signatures, Test
 
 #: Numbers that the filters of recently used subsets may hold.
 _CACHE_CELLS = 2**24
@@ -204,20 +205,6 @@ class Limits:
                 tail = _tail(values)
             self._clean[test] = spread, peak, tail
         return self._clean[test]
-
-
-def heavy_tailed(sizes: Array) -> bool:
-    """Tell whether most columns of absolute innovations have a mean too low for a normal law.
-
-    That shows even in a short record which happens to hold no large value. Such
-    a record gets the benefit of one standard error.
-    """
-    bulk = np.minimum(sizes[sizes.any(axis=1)], CLIP)
-    bulk = bulk[:, rms(bulk) > 0.5]
-    if not bulk.size:
-        return False
-    lack = np.sqrt(2 / np.pi) - np.median(bulk.mean(axis=0) / rms(bulk))
-    return bool(lack + 0.25 / np.sqrt(bulk.size) > 0.03)
 
 
 def _tail(sizes: Array) -> Array:

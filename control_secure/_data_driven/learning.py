@@ -9,11 +9,12 @@ from scipy.special import ndtri
 from .._core.gaps import fill, predict
 from .._core.kalman import Filter
 from .._core.numerics import OVERLAP, Array, Mask, complete_rows, overlapping_blocks, rms, stretches
-from .calibration import DRIFT_MARGIN, Baseline, Limits, heavy_tailed
+from .._core.whiteness import CLIP, heavy_tailed
+from .calibration import DRIFT_MARGIN, Baseline, Limits
 from .excitation import order_of
 from .judge import chance
 from .selection import Choice, TooFewSamplesError, choose, choose_exact, fit
-from .statistics import CLIP, tests_for
+from .statistics import tests_for
 from .windows import joined
 
 #: Rows on which the settings are chosen, rows kept for calibration, and both in cells.
@@ -219,7 +220,7 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
     baseline = replace(baseline, optimism=optimism, drift=drift)
     irregular = (
         drift.any()
-        or heavy_tailed(np.abs(scores.spikes))
+        or heavy_tailed(scores.spikes)
         or any(
             np.any(scores(test) > optimism * limits.least(test, chance(0.01, test, *y.shape), 1.0))
             for test in tests_for(len(y))

@@ -21,8 +21,6 @@ from .._core.gaps import predict
 from .._core.kalman import Filter
 from .._core.numerics import OVERLAP, Array, Indices
 
-#: Innovations are clipped at this many deviations.
-CLIP = 4.5
 _DYADIC = tuple(2**k for k in range(1, OVERLAP.bit_length()))
 _LENGTHS = {
     "spike": (1,),

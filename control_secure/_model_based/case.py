@@ -90,8 +90,10 @@ class Case:
         states, bound = np.full((len(y), order), np.nan), None
         traces: dict[int, Trace] = {}
         findings: dict[int, Finding] = {}
+        doubted: Subset = frozenset()
         if outcome.best is not None:
             kept = self.sensors - outcome.best
+            doubted = judge.doubted(kept) - self.trusted
             kalman, chosen = judge.filter(kept), indices(kept)
             for around, inner in overlapping_blocks(len(y)):
                 states[around][inner] = smooth(kalman, u[around], y[around][:, chosen])[0][inner]
@@ -103,10 +105,14 @@ class Case:
         reasons = [
             f"Most samples of {names(record, self.absent)} are missing." if self.absent else "",
             outcome_reason(outcome, record, self.most),
+            f"The misfit of {names(record, doubted)} may be due to the noise, which is coloured."
+            if doubted
+            else "",
             self._caveat(),
             note,
         ]
-        verdict = make_verdict(record, findings, outcome.undecided | self.absent, reasons, traces)
+        undecided = outcome.undecided | self.absent | doubted
+        verdict = make_verdict(record, findings, undecided, reasons, traces)
         return StateEstimate(record.t.copy(), (states * units.state).T, verdict, bound)
 
     def _caveat(self) -> str:

@@ -9,7 +9,7 @@ from .._core.numerics import Array
 from .._records import arguments
 from .._records.record import Response, System, unpack
 from .case import Case, StateEstimate
-from .judge import BoundJudge, CovarianceJudge
+from .judge import BoundJudge, CovarianceJudge, judge_for
 from .noise import with_estimated_noise
 from .sampling import Sampled, Units, matched
 from .system import plant_of
@@ -33,7 +33,8 @@ def secure_state_estimate(
 
     The initial state is unknown. Given no noise, the record is taken as
     noise-free if it fits so, and otherwise the noise is estimated from its
-    quietest stretches.
+    quietest stretches. If that noise is coloured, only gross attacks are
+    named, and lesser misfits are undecided.
 
     Parameters
     ----------
@@ -93,7 +94,8 @@ def secure_state_estimate(
     u, y = units.signals(record)
     fits = [with_estimated_noise(model, u, y, clean=False) for model in models]
     note = "The noise was estimated from this record; give sensor_noise for a surer answer."
-    return case.solve([min(fits, key=lambda fit: fit[1])[0]], units, CovarianceJudge, note)
+    best = min(fits, key=lambda fit: fit[1])[0]
+    return case.solve([best], units, judge_for(best, u, y), note)
 
 
 def _is_noise_free(result: StateEstimate) -> bool:

@@ -6,13 +6,17 @@ from scipy.special import chdtri, ndtri
 from .._core.consensus import ModelJudge, indices
 from .._core.gaps import predict, smooth
 from .._core.kalman import Model
-from .._core.numerics import Array, overlapping_blocks
-from .._core.search import Subset
+from .._core.numerics import OVERLAP, Array, overlapping_blocks
+from .._core.search import Subset, search
+from .._core.whiteness import coloured, heavy_tailed
 
 
 class CovarianceJudge(ModelJudge):
     """A judge for Gaussian noise. The innovations of a true model are white, so
     their sums and their power over windows of every length have known laws."""
+
+    #: Innovations are clipped at so many deviations, and limits are so many times wider.
+    clip, widening = np.inf, 1.0
 
     def __init__(self, model: Model, u: Array, y: Array, false_alarm: float) -> None:
         super().__init__(model, u, y)
@@ -31,17 +35,30 @@ class CovarianceJudge(ModelJudge):
             self._ratios[kept] = self._measure(kept)
         return self._ratios[kept]
 
+    def slack(self, kept: Subset) -> Array:
+        return np.full(self.y.shape[1], self.widening)
+
+    def doubted(self, kept: Subset) -> Subset:
+        """Return the sensors of a subset that fits which may lie all the same."""
+        return frozenset()
+
+    def innovations(self, kept: Subset, rows: slice = slice(OVERLAP)) -> Array:
+        """Return each sensor's innovations given the others', in deviations."""
+        kalman = self.filter(kept)
+        errors = predict(kalman, self.u[rows], self.y[rows][:, indices(kept)])[1]
+        return np.asarray(errors @ kalman.weight / np.sqrt(np.diag(kalman.weight)))
+
     def _measure(self, kept: Subset) -> Array:
-        kalman, (samples, sensors) = self.filter(kept), self.y.shape
+        samples, sensors = self.y.shape
         worst = np.zeros(len(kept))
         for around, _ in overlapping_blocks(samples):
-            y = self.y[around][:, indices(kept)]
-            innovations = predict(kalman, self.u[around], y)[1]
-            white = innovations @ kalman.weight / np.sqrt(np.diag(kalman.weight))
+            white = self.innovations(kept, around)
+            white /= np.maximum(np.abs(white).max(axis=1, keepdims=True) / self.clip, 1.0)
+            white /= self.widening
             sums, squares = (
                 np.cumsum(np.vstack([0 * white[:1], x]), axis=0) for x in (white, white**2)
             )
-            lengths = [2**k for k in range(len(y).bit_length())]
+            lengths = [2**k for k in range(len(white).bit_length())]
             for n in lengths:
                 windows = min(samples, 8 * samples / n)
                 chance = self.false_alarm / (2 * len(lengths) * sensors * windows)
@@ -52,6 +69,39 @@ class CovarianceJudge(ModelJudge):
                     self.peak = around.start + int(ratio.max(axis=1).argmax()) + n // 2
                 worst = np.maximum(worst, ratio.max(axis=0))
         return worst
+
+
+class ClippingJudge(CovarianceJudge):
+    """A judge for heavy-tailed noise, where no few samples may decide."""
+
+    clip, widening = 3.0, 1.3
+
+
+class RoughJudge(CovarianceJudge):
+    """A judge for coloured noise, of which only the size is known.
+
+    It convicts on gross, lasting evidence alone, and doubts what white noise
+    would not give.
+    """
+
+    clip, widening = 10.0, 3.0
+
+    def doubted(self, kept: Subset) -> Subset:
+        strict = CovarianceJudge(self.model, self.u, self.y, self.false_alarm)
+        return frozenset(indices(kept)[strict.ratios(kept) > 1].tolist())
+
+
+def judge_for(model: Model, u: Array, y: Array) -> type[CovarianceJudge]:
+    """Return the kind of judge that suits a record whose noise had to be estimated."""
+    present = frozenset(np.flatnonzero(np.isnan(y).mean(axis=0) <= 0.5).tolist())
+    if not present:
+        return CovarianceJudge
+    # Gross liars would hide the shape of the noise.
+    rough = RoughJudge(model, u, y, 0.01)
+    white = rough.innovations(present - (search(rough, present, None, frozenset()).best or set()))
+    if coloured(white):
+        return RoughJudge
+    return ClippingJudge if heavy_tailed(white) else CovarianceJudge
 
 
 class BoundJudge(CovarianceJudge):

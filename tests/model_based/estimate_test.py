@@ -67,6 +67,16 @@ def test_false_alarms_under_noise(rig, rng, given):
     assert sum(len(verdict.attack_free) < 3 for verdict in verdicts) <= 2
 
 
+@pytest.mark.parametrize("kind", ["coloured", "heavy"])
+def test_estimated_noise_of_another_kind_blames_no_honest_sensor(rng, kind):
+    for _ in range(6):
+        rig = Rig(random_plant(rng, 4, 2, 4), kind=kind)
+        live = rig.record(rng, 300)
+        assert not cs.secure_state_estimate(rig.plant, live).verdict.attacked
+        false = cs.attacks.bias(live, 1, rig.size[1], start=150)
+        assert cs.secure_state_estimate(rig.plant, false).verdict.attacked == ("y[1]",)
+
+
 def test_bounded_noise_gives_a_bound_that_holds(rng):
     for trial in range(15):
         plant, u = random_plant(rng, 3, 1, 5, radii=(0.9, 1.0)), rng.standard_normal((40, 1))
