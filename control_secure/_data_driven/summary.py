@@ -10,8 +10,9 @@ from .._records.record import listing
 if TYPE_CHECKING:
     from .behavior import Behavior
 
-#: From this many noisy samples on, the limits hold under coloured and heavy-tailed noise too.
-_ENOUGH = 300
+#: From this many noisy samples on, the limits hold under coloured and heavy-tailed noise too:
+#: in all, and for each sensor.
+_ENOUGH, _ENOUGH_EACH = 300, 25
 
 
 def summarize(behavior: "Behavior") -> tuple[Any, ...]:
@@ -41,10 +42,11 @@ def summarize(behavior: "Behavior") -> tuple[Any, ...]:
         return text.format(listing(labels)) if labels else ""
 
     unused = [s for i, s in enumerate(behavior.inputs) if i not in learned.scaling.used]
+    enough = max(_ENOUGH, _ENOUGH_EACH * len(spread))
     notes = [
-        f"Fewer than {_ENOUGH} samples say little about rare or slow noise, so false alarms can "
+        f"Fewer than {enough} samples say little about rare or slow noise, so false alarms can "
         "be more common than asked for."
-        if learned.samples < _ENOUGH and not learned.exact
+        if learned.samples < enough and not learned.exact
         else "",
         warning(
             baseline.optimism > 1.25,

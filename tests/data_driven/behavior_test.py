@@ -55,6 +55,10 @@ def test_order_can_be_given(rig, rng):
     assert cs.learn_behavior(rig.record(rng, 1000), order=9).order == 9
 
 
+def test_summary_warns_of_a_short_noisy_record(rig, rng):
+    assert "Fewer than 300 samples" in str(cs.learn_behavior(rig.record(rng, 150)))
+
+
 def test_summary_warns_of_a_sensor_that_nothing_checks(noisy_behavior, rig, rng):
     assert "good enough" in str(noisy_behavior)
     u, y, _ = rig.arrays(rng, 2000)
