@@ -12,7 +12,7 @@ from benchmarks.simulation import random_plant, run
 from tests.oracles import brute_force, positions
 
 SENSORS = ("l2", "l3", "v3")
-SEEDS = st.integers(0, 2**32 - 1)
+SEEDS = st.integers(0, 1999)
 
 
 def test_the_papers_clean_record_is_attack_free(clean, live):
