@@ -134,12 +134,9 @@ class ModelJudge(Judge):
         output = self.model.C / np.sqrt(np.diag(self.model.R))[:, None]
         _, cluster = connected_components(np.abs(values - values[:, None]) < 1e-5)
         sizes = np.bincount(cluster)
-        return [
-            np.array(
-                [
-                    output @ np.linalg.qr(vectors[:, cluster == which])[0]
-                    for which in np.flatnonzero(sizes == size)
-                ]
-            )
-            for size in np.unique(sizes)
-        ]
+        views = []
+        for size in np.unique(sizes):
+            spaces = [vectors[:, cluster == which] for which in np.flatnonzero(sizes == size)]
+            bases = np.linalg.qr(np.array(spaces))[0]
+            views.append(np.tensordot(output, bases, (1, 1)).transpose(1, 0, 2))
+        return views

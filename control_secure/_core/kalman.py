@@ -58,8 +58,15 @@ class Model:
     @cached_property
     def lasting_modes(self) -> Array:
         """An orthonormal basis of the modes that do not die away."""
-        if not self.order:
-            return self.A
+        # A lasting mode keeps the norm of each of these powers above 0.6. They are
+        # far cheaper than a Schur form.
+        power = self.A
+        for _ in range(14):
+            if (size := np.linalg.norm(power)) < 0.5:
+                return self.A[:, :0]
+            if size > 1e20:
+                break
+            power = power @ power
         _, basis, count = scipy.linalg.schur(self.A, sort=lambda re, im: re**2 + im**2 > 0.9999)
         return np.asarray(basis[:, :count])
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import chdtri
@@ -92,7 +93,13 @@ def describe(
 
 
 def _stays_finite(transition: Array, samples: int) -> bool:
-    return bool(np.abs(np.linalg.eigvals(transition)).max() < 1e6 ** (1 / samples))
+    return _radius(transition.tobytes(), len(transition)) < 1e6 ** (1 / samples)
+
+
+@lru_cache(2)
+def _radius(entries: bytes, order: int) -> float:
+    """Return a matrix's spectral radius; every suspect asks for the same one."""
+    return float(np.abs(np.linalg.eigvals(np.frombuffer(entries).reshape(order, order))).max())
 
 
 def _missed_start(
@@ -107,13 +114,13 @@ def _missed_start(
     basis, variance = kalman.start_uncertainty(min(samples, kalman.memory), start_spread(opening))
     unknown = basis * np.sqrt(variance)
     transition = model.A - kalman.gain @ kalman.model.C
-    if np.linalg.norm(model.C[sensor] @ unknown) * taps[0] < 2 or not _stays_finite(
-        transition, samples
-    ):
+    reach, unit = np.linalg.norm(model.C[sensor] @ unknown), np.linalg.norm(taps) / len(taps)
+    lies_at_once = head[0] ** 2 > 1.5 * chdtri(len(head), 1e-3) * (reach**2 + unit**-2)
+    if reach * taps[0] < 2 or lies_at_once or not _stays_finite(transition, samples):
         return 0.0
     free = free_response(transition.T, model.C[sensor], len(head)) @ unknown
     white = np.transpose([filtered(column, taps) for column in (*free.T, head)])
-    white[: len(taps) - 1] = np.c_[free, head][: len(taps) - 1] * np.linalg.norm(taps) / len(taps)
+    white[: len(taps) - 1] = np.c_[free, head][: len(taps) - 1] * unit
     white[np.isnan(white).any(axis=1)] = 0.0
     _, strength, axes = np.linalg.svd(white[:, :-1], full_matrices=False)
     axes = axes[strength > 0.5]
