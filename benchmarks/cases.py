@@ -131,5 +131,4 @@ def simulated(rig, clean_windows, attacked_windows, seed=0):
                 counts["named"] += verdict.attacked == (label,)
                 counts["wrong blame"] += bool(set(verdict.attacked) - {label})
                 counts["kind right"] += verdict.kind.get(label) == kind
-                counts[kind, verdict.kind.get(label)] += 1
     return counts

@@ -69,7 +69,6 @@ class Rig:
             )
             cost = scipy.linalg.solve_discrete_are(a, b, weight, np.eye(b.shape[1]))
             self.gain = np.linalg.solve(np.eye(b.shape[1]) + b.T @ cost @ b, b.T @ cost @ a)
-        self.size = np.zeros(len(c))
         quiet = self._loop(np.random.default_rng(0).standard_normal((2000, b.shape[1])))
         self.size = quiet.std(axis=0)
         if self.feedback:

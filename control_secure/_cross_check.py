@@ -170,7 +170,7 @@ def _misfits(
     """Return the sensors that the model predicts worse than the data does, or not at random."""
     learned = behavior._learned
     everyone = frozenset(range(len(clean.sensors)))
-    achieved = np.sqrt(np.diag(learned.baseline.subset(everyone).kalman.covariance))
+    achieved = np.sqrt(np.diag(learned.baseline.full().kalman.covariance))
     achieved *= learned.scaling.y_spread * learned.baseline.optimism / units.sensor
     worse = np.sqrt(np.diag(Filter(model).covariance)) > _FITS * achieved + 100 * NOISE_FLOOR
     judge = CovarianceJudge if kind is RoughJudge else kind

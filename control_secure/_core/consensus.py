@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .gaps import predict, predict_states
 from .kalman import Filter, Model, start_spread
-from .numerics import Array, Indices, complete_rows, rms, stretches
+from .numerics import Array, Indices, Mask, complete_rows, longest_stretch, rms
 from .search import Judge, Subset
 
 #: Readings this many deviations from an estimate are beyond any noise.
@@ -21,6 +21,11 @@ _GLANCE = 2048
 def indices(sensors: Subset) -> Indices:
     """Return a set of sensors as sorted positions."""
     return np.array(sorted(sensors), dtype=np.intp)
+
+
+def subset_of(mask: Mask) -> Subset:
+    """Return the sensors that a mask marks."""
+    return frozenset(np.flatnonzero(mask).tolist())
 
 
 class ModelJudge(Judge):
@@ -80,7 +85,7 @@ class ModelJudge(Judge):
             return frozenset()
         kalman, chosen = self.filter(kept), indices(suspects)
         u, y = self._glance()
-        run = max(stretches(complete_rows(u)), key=lambda s: s.stop - s.start)
+        run = longest_stretch(complete_rows(u))
         u, y, own = u[run], y[run], y[run][:, indices(kept)]
         output = self.model.C[chosen]
         states = predict_states(kalman, u, own)

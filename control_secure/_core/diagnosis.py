@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.linalg
 
-from .numerics import NOISE_FLOOR, Array, Indices, stretches
+from .numerics import NOISE_FLOOR, Array, Indices, longest_stretch
 
 #: Own readings that come later than this are called a replay, not a delay.
 LONGEST_DELAY = 32
@@ -88,8 +88,7 @@ def filtered(values: Array, taps: Array) -> Array:
 
 def _frozen(reading: Array, known: Indices, fitter: "_Fitter") -> Finding | None:
     """Return the longest constant stretch, if it holds most of the deviation."""
-    runs = stretches(np.diff(reading[known]) == 0)
-    run = max(runs, key=lambda run: run.stop - run.start, default=slice(0, 0))
+    run = longest_stretch(np.diff(reading[known]) == 0)
     if run.stop - run.start < 3:
         return None
     start, stop = int(known[run.start]), int(known[run.stop]) + 1

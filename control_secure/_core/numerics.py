@@ -100,10 +100,25 @@ def complete_rows(data: Array) -> Mask:
     return complete
 
 
+def mostly_missing(data: Array) -> Mask:
+    """Return which columns lack most of their samples, and so cannot be judged."""
+    return np.asarray(np.isnan(data).mean(axis=0) > 0.5)
+
+
+def cut_at_gaps(u: Array, y: Array) -> Array:
+    """Return `u` with NaN wherever `y` has one, so that a gap cuts the record and is not filled."""
+    return np.where(complete_rows(y)[:, None], u, np.nan)
+
+
 def stretches(mask: Mask) -> list[slice]:
     """Return the runs of True in `mask`."""
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False))
     return [slice(int(a), int(b)) for a, b in zip(edges[::2], edges[1::2], strict=True)]
+
+
+def longest_stretch(mask: Mask) -> slice:
+    """Return the longest run of True in `mask`, empty if there is none."""
+    return max(stretches(mask), key=lambda run: run.stop - run.start, default=slice(0, 0))
 
 
 def rms(values: Array) -> Array:

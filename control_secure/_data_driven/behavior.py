@@ -9,7 +9,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._core.numerics import Array, check_size
+from .._core.numerics import Array, check_size, mostly_missing
 from .._records.arguments import Sensors, sensor_indices, whole
 from .._records.record import Channels, Response, System, listing, unpack_runs
 from .._tables import html_table, text_table
@@ -212,7 +212,7 @@ def learn_behavior(
     check_size("clean", sum(len(run.t) for run in runs), len(first.inputs), len(first.sensors))
     u, y = joined([run.u for run in runs]), blank_spikes(joined([run.y for run in runs]))
     for labels, data in ((first.sensors, y), (first.inputs, u)):
-        missing = np.isnan(data).mean(axis=0) > 0.5
+        missing = mostly_missing(data)
         if absent := [label for label, gone in zip(labels, missing, strict=True) if gone]:
             raise ValueError(
                 f"clean lacks most samples of {listing(absent)}; leave such channels out"

@@ -65,6 +65,10 @@ class Baseline:
         recent.move_to_end(kept)
         return recent[kept]
 
+    def full(self) -> "Limits":
+        """Return the limits of all the sensors."""
+        return self.subset(frozenset(range(self.y.shape[1])))
+
     def clean_scores(self, limits: "Limits") -> Scores:
         """Return the scores of the clean excerpt; only the latest are kept, being large."""
         if limits not in self._scores:

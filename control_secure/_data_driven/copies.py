@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._core.diagnosis import LONGEST_DELAY, Finding
-from .._core.numerics import Array, Indices, Mask, stretches
+from .._core.numerics import Array, Indices, Mask, longest_stretch
 
 #: No match has to be longer than this to count; a sensor that would need it is skipped.
 _LONGEST_PHRASE = 64
@@ -33,16 +33,12 @@ def find_copies(
     return found
 
 
-def _longest(mask: Mask) -> slice:
-    return max(stretches(mask), key=lambda run: run.stop - run.start, default=slice(0, 0))
-
-
 def _freeze(values: Array, clean: Array, others: Array, chance: float) -> Finding | None:
     same = values[1:] == values[:-1]
     if same.sum() < 3:
         return None
-    run, usual = _longest(same), clean[1:] == clean[:-1]
-    longest = _longest(usual)
+    run, usual = longest_stretch(same), clean[1:] == clean[:-1]
+    longest = longest_stretch(usual)
     repeats = (np.sum(usual[1:] & usual[:-1]) + 1) / (np.sum(usual) + 2) if usual.any() else 0.02
     if run.stop - run.start < max(
         3 * (longest.stop - longest.start), np.log(chance) / np.log(repeats)
@@ -99,7 +95,7 @@ def _replay(y: Array, clean: Array, both: Array, others: Indices, chance: float)
         return None
     lag = int(np.argmax(np.bincount(lags)))
     matches = np.append(np.zeros(lag, dtype=bool), both[lag:] == both[:-lag])[first:]
-    run = _longest(matches)
+    run = longest_stretch(matches)
     source = run.start + first - lag
     then = clean[source:] if source < first else y[source - first :]
     size = min(length, len(then))
@@ -122,7 +118,7 @@ def own_copies(y: Array, steps: Array, false_alarm: float) -> dict[int, Finding]
     for sensor, column in enumerate(y.T):
         known = np.flatnonzero(~np.isnan(column))
         values = column[known]
-        run = _longest(values[1:] == values[:-1])
+        run = longest_stretch(values[1:] == values[:-1])
         if run.stop - run.start == len(values) - 1 > 0:
             found[sensor] = Finding("freeze", 0, len(y), np.nan)
         elif run.start > 0 or run.stop > len(values) // 2:

@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.consensus import indices
+from .._core.consensus import indices, subset_of
 from .._core.diagnosis import Finding
-from .._core.numerics import NOISE_FLOOR, Mask
+from .._core.numerics import NOISE_FLOOR, mostly_missing
 from .._core.reconstruction import Trace, describe, healthy_taps
 from .._core.search import Outcome, Subset, search
 from .._records.record import Record
@@ -38,13 +38,13 @@ class Inquiry:
 
     def fits(self) -> bool:
         """Tell whether the sensors that are present are all attack-free."""
-        present = _where(np.isnan(self.y).mean(axis=0) <= 0.5)
+        present = subset_of(~mostly_missing(self.y))
         return not present or (self.judge.misfit(present) <= 1 and not self._copies)
 
     def verdict(self, max_attacked: int | None, trusted: Subset, caveat: str = "") -> Verdict:
         """Search, diagnose, and withdraw any blame that has a likelier cause."""
         record, everyone = self.record, frozenset(range(self.y.shape[1]))
-        absent = _where(np.isnan(self.y).mean(axis=0) > 0.5)
+        absent = subset_of(mostly_missing(self.y))
         woken = self._woken() - absent
         sensors = everyone - absent - woken
         reasons = [
@@ -110,7 +110,7 @@ class Inquiry:
             return frozenset()
         constant = np.nanmax(np.abs(self.learned.baseline.y), axis=0) < 1e-9
         room = 10 * NOISE_FLOOR + self.baseline.tolerance
-        return _where(constant & (np.nanmax(np.abs(self.y), axis=0, initial=0.0) > room))
+        return subset_of(constant & (np.nanmax(np.abs(self.y), axis=0, initial=0.0) > room))
 
     @cached_property
     def _copies(self) -> dict[int, Finding]:
@@ -159,7 +159,3 @@ class Inquiry:
                 if copy.kind == "replay" and abs(copy.start - findings[j].start) < 2:
                     findings[j] = replace(findings[j], kind="replay", delay=copy.delay)
         return traces, findings
-
-
-def _where(mask: Mask) -> Subset:
-    return frozenset(np.flatnonzero(mask).tolist())

@@ -8,7 +8,16 @@ from scipy.special import ndtri
 
 from .._core.gaps import fill, predict
 from .._core.kalman import Filter
-from .._core.numerics import OVERLAP, Array, Mask, complete_rows, overlapping_blocks, rms, stretches
+from .._core.numerics import (
+    OVERLAP,
+    Array,
+    Mask,
+    complete_rows,
+    cut_at_gaps,
+    overlapping_blocks,
+    rms,
+    stretches,
+)
 from .._core.whiteness import CLIP, heavy_tailed
 from .calibration import DRIFT_MARGIN, Baseline, Limits
 from .excitation import order_of
@@ -96,7 +105,7 @@ def _choose_robustly(
 ) -> tuple[Choice, Array, Array]:
     """Choose settings; return them, `y` with gaps and outliers mended, and outliers' scores."""
     blanked, scores = y, np.zeros(y.shape)
-    gaps = np.isnan(y) & ~np.isnan(u).any(axis=1, keepdims=True)
+    gaps = np.isnan(y) & complete_rows(u)[:, None]
     mended = y
     try:
         choice = choose(u, y, order, feedthrough)
@@ -124,8 +133,7 @@ def _choose_robustly(
 
 def _pointwise(kalman: Filter, u: Array, y: Array) -> Array:
     """Return each reading's distance from what the others imply; rows with gaps get 0."""
-    whole_u = np.where(np.isnan(y).any(axis=1, keepdims=True), np.nan, u)
-    return kalman.pointwise(predict(kalman, whole_u, y)[1])
+    return kalman.pointwise(predict(kalman, cut_at_gaps(u, y), y)[1])
 
 
 def _outliers(scores: Array) -> Mask:
@@ -186,7 +194,7 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
     assert choice.trial is not None
     everyone = frozenset(range(y.shape[1]))
     limits = Limits(baseline, everyone, choice.trial)
-    u = np.where(np.isnan(y).any(axis=1, keepdims=True), np.nan, u)
+    u = cut_at_gaps(u, y)
     scores = limits.scores(u, y)
     known = complete_rows(u)
     spikes = np.clip(scores.spikes, -CLIP, CLIP)
@@ -201,7 +209,7 @@ def _validated(baseline: Baseline, choice: Choice, u: Array, y: Array) -> Baseli
     later = scores.pointwise()[choice.held_out & known]
     blocks = [part.mean(axis=0) for part in np.array_split(later, max(rows // length, 1))]
     # A model that nearly follows an offset would put a huge one behind a small score.
-    couplings = (own.offset_coupling(length) for own in (limits, baseline.subset(everyone)))
+    couplings = (own.offset_coupling(length) for own in (limits, baseline.full()))
     information = np.maximum(*map(np.diag, couplings)) + 1e-300
     offset = np.max(np.abs(blocks), axis=0) / information
     scatter = np.sqrt(limits.signatures[length].step) / length / information

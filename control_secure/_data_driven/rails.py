@@ -38,7 +38,7 @@ def _rails(baseline: Baseline) -> tuple[Array, Array]:
         crowded = (np.mean(sign * y > extreme - _NEAR, axis=0) > _SHARE) & (extreme > 3 * _NEAR)
         if crowded.any():
             # Inputs can crowd readings too; only a rail stops them short of the prediction.
-            kalman = baseline.subset(frozenset(range(y.shape[1]))).kalman
+            kalman = baseline.full().kalman
             predicted = y - predict(kalman, baseline.u, y)[1]
             crowded &= np.mean(sign * predicted > extreme + _NEAR / 2, axis=0) > _SHARE / 5
         rails[side] = sign * np.where(crowded, extreme, np.inf)

@@ -42,7 +42,7 @@ def learned_redundancy(baseline: Baseline, exact: bool) -> int:
 def _noisy_counts(baseline: Baseline, vectors: Array) -> list[int]:
     """Count, for each mode that stands out of the noise, the sensors that clearly see it."""
     model = baseline.model
-    kalman = baseline.subset(frozenset(range(len(model.C)))).kalman
+    kalman = baseline.full().kalman
     states = predict_states(kalman, baseline.u, baseline.y)
     modal = np.linalg.lstsq(vectors, states.T.astype(complex))[0].T
     gram = modal.conj().T @ modal / len(modal)

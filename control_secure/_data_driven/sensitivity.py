@@ -22,7 +22,7 @@ _MOST_RIVALS = 32
 def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
     """Return the least bias over the second half of a record that is nearly always named."""
     everyone = frozenset(range(baseline.y.shape[1]))
-    limits, sensors = baseline.subset(everyone), len(everyone)
+    limits, sensors = baseline.full(), len(everyone)
     steps = [test for test in tests_for(max(samples // 2, 1)) if test.shape in ("spike", "step")]
 
     def least_bias(kept: frozenset[int], test: Test, rate: float) -> Array:

@@ -19,7 +19,7 @@ def summarize(behavior: "Behavior") -> tuple[Any, ...]:
     """Return the rows, the title and the notes of the summary."""
     learned = behavior._learned
     baseline, spread = learned.baseline, learned.scaling.y_spread
-    kalman = baseline.subset(frozenset(range(len(spread)))).kalman
+    kalman = baseline.full().kalman
     error = np.sqrt(np.diag(kalman.covariance)) * baseline.optimism
     moving = np.nanmax(np.abs(baseline.y), axis=0) > 1e-9
     columns = (

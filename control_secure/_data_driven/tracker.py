@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from .._core.consensus import subset_of
 from .._core.numerics import Array, Mask, triangular
 from .calibration import Baseline, Limits
 
@@ -53,7 +54,7 @@ class Tracker:
 
     def limits(self, used: Mask) -> Limits:
         """Return the steady filter of some sensors, and its limits."""
-        return self.baseline.subset(frozenset(np.flatnonzero(used).tolist()))
+        return self.baseline.subset(subset_of(used))
 
     def steady(self, used: Mask) -> Update:
         """Return the update of a filter that has long had just these sensors."""

@@ -6,7 +6,15 @@ import numpy as np
 
 from .._core.gaps import predict
 from .._core.kalman import Filter
-from .._core.numerics import NOISE_FLOOR, Array, complete_rows, solve_lower, stretches, triangular
+from .._core.numerics import (
+    NOISE_FLOOR,
+    Array,
+    complete_rows,
+    cut_at_gaps,
+    solve_lower,
+    stretches,
+    triangular,
+)
 from .realization import Realizer, Structure
 from .windows import LEAST_RIDGE, Windows
 
@@ -48,7 +56,7 @@ def best_filter(
     known = complete_rows(u)
     near = known | np.roll(known, 1)
     u, z = u[near][-4000:], z[near][-4000:]
-    u = np.where(np.isnan(z).any(axis=1, keepdims=True), np.nan, u)
+    u = cut_at_gaps(u, z)
     used = np.zeros(len(u), dtype=bool)
     for run in stretches(complete_rows(u)):
         used[run.start + min((run.stop - run.start) // 2, 40) : run.stop] = True

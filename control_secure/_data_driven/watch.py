@@ -10,7 +10,7 @@ from math import hypot
 
 import numpy as np
 
-from .._core.numerics import Array, Mask
+from .._core.numerics import Array, Mask, mostly_missing
 from .._records.record import Record
 from .inquiry import Inquiry
 from .memory import (
@@ -118,7 +118,7 @@ class Watch(Screen):
             most = None if self.max_attacked is None else max(self.max_attacked - int(out.sum()), 0)
             verdict = inquiry.verdict(most, self.trusted)
             doubted = np.isin(verdict.sensors, verdict.undecided) & ~out
-            doubted &= np.isnan(inquiry.y).mean(axis=0) <= 0.5
+            doubted &= ~mostly_missing(inquiry.y)
             standing[~out] = TRUSTED
             for sensor, found in verdict._details.findings.items():
                 # An attack may have begun well before it showed.

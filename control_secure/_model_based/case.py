@@ -6,11 +6,11 @@ from math import comb
 
 import numpy as np
 
-from .._core.consensus import indices
+from .._core.consensus import indices, subset_of
 from .._core.diagnosis import Finding
 from .._core.gaps import smooth
 from .._core.kalman import Filter, Model, start_spread
-from .._core.numerics import Array, check_size, overlapping_blocks
+from .._core.numerics import Array, check_size, mostly_missing, overlapping_blocks
 from .._core.reconstruction import Trace, describe
 from .._core.search import Outcome, Subset, search
 from .._records import arguments
@@ -64,7 +64,7 @@ class Case:
         self.most = None if max_attacked is None else arguments.attack_count(max_attacked, sensors)
         self.trusted = frozenset(arguments.sensor_indices(trusted, record.sensors, "trusted"))
         self.false_alarm = arguments.probability(false_alarm, "false_alarm")
-        self.absent = frozenset(np.flatnonzero(np.isnan(record.y).mean(axis=0) > 0.5).tolist())
+        self.absent = subset_of(mostly_missing(record.y))
         self.sensors = frozenset(range(sensors)) - self.absent
 
     def solve(

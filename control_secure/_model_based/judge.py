@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from .._core.consensus import ModelJudge, indices
+from .._core.consensus import ModelJudge, indices, subset_of
 from .._core.gaps import predict, smooth
 from .._core.kalman import Model
-from .._core.numerics import OVERLAP, Array, overlapping_blocks
+from .._core.numerics import OVERLAP, Array, mostly_missing, overlapping_blocks
 from .._core.search import Subset, search
 from .._core.whiteness import coloured, heavy_tailed
 
@@ -93,7 +93,7 @@ class RoughJudge(CovarianceJudge):
 
 def judge_for(model: Model, u: Array, y: Array) -> type[CovarianceJudge]:
     """Return the kind of judge that suits a record whose noise had to be estimated."""
-    present = frozenset(np.flatnonzero(np.isnan(y).mean(axis=0) <= 0.5).tolist())
+    present = subset_of(~mostly_missing(y))
     if not present:
         return CovarianceJudge
     # Gross liars would hide the shape of the noise.
