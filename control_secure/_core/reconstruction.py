@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri
@@ -11,7 +11,7 @@ from .consensus import ModelJudge, indices
 from .diagnosis import Finding, diagnose, evidence_over_time, filtered, whitening_taps
 from .gaps import smooth
 from .kalman import Filter, Model, start_spread
-from .numerics import Array, Indices, overlapping_blocks, triangular
+from .numerics import Array, Indices, complete_rows, overlapping_blocks, triangular
 from .recursions import free_response, propagate
 from .search import Subset
 
@@ -56,10 +56,11 @@ def healthy_taps(
     """
     wanted, taps = indices(frozenset(floors)), {}
     deviations = y[:, wanted] - estimate(model, kalman, kept, wanted, u, y)
+    start = _OpenStart(model, kalman, kept, y)
     for sensor, deviation in zip(wanted.tolist(), deviations.T, strict=True):
         variance = model.R[sensor, sensor] + model.C[sensor] @ kalman.error @ model.C[sensor]
         rough = np.array([variance**-0.5])
-        deviation -= _missed_start(model, kalman, sensor, deviation, rough, y[:32, kept])
+        deviation -= _missed_start(start, sensor, deviation, rough)
         taps[sensor] = whitening_taps(deviation[len(deviation) // 4 :], floors[sensor])
     return taps
 
@@ -76,14 +77,15 @@ def describe(
 
     The results are in the units that `scale`, a level and a spread, leads to.
     """
+    if not taps:
+        return {}, {}
     traces, findings = {}, {}
     model, kalman, (level, spread) = judge.model, judge.filter(kept), scale
     estimates = estimate(model, kalman, indices(kept), indices(frozenset(taps)), judge.u, judge.y)
+    start = _OpenStart(model, kalman, indices(kept), judge.y)
     for sensor, expected in zip(sorted(taps), estimates.T, strict=True):
         reading = judge.y[:, sensor]
-        expected += _missed_start(
-            model, kalman, sensor, reading - expected, taps[sensor], judge.y[:32, indices(kept)]
-        )
+        expected += _missed_start(start, sensor, reading - expected, taps[sensor])
         evidence = evidence_over_time(reading - expected, taps[sensor])
         traces[sensor] = Trace(expected * spread[sensor] + level[sensor], evidence)
         if sensor in attacked:
@@ -93,35 +95,39 @@ def describe(
 
 
 def _stays_finite(transition: Array, samples: int) -> bool:
-    return _radius(transition.tobytes(), len(transition)) < 1e6 ** (1 / samples)
+    return bool(np.abs(np.linalg.eigvals(transition)).max() < 1e6 ** (1 / samples))
 
 
-@lru_cache(2)
-def _radius(entries: bytes, order: int) -> float:
-    """Return a matrix's spectral radius; every suspect asks for the same one."""
-    return float(np.abs(np.linalg.eigvals(np.frombuffer(entries).reshape(order, order))).max())
+class _OpenStart:
+    """What the kept sensors of a record leave open of its start; all suspects share it."""
+
+    def __init__(self, model: Model, kalman: Filter, kept: Indices, y: Array) -> None:
+        self.model, self.samples = model, len(y)
+        spread = start_spread(y[:32, kept])
+        basis, variance = kalman.start_uncertainty(min(len(y), kalman.memory), spread)
+        self.unknown = basis * np.sqrt(variance)
+        self.transition = model.A - kalman.gain @ kalman.model.C
+
+    @cached_property
+    def stays_finite(self) -> bool:
+        return _stays_finite(self.transition, self.samples)
 
 
-def _missed_start(
-    model: Model, kalman: Filter, sensor: int, deviation: Array, taps: Array, opening: Array
-) -> Array | float:
+def _missed_start(start: _OpenStart, sensor: int, deviation: Array, taps: Array) -> Array | float:
     """Return the free response that only the suspect sees, if it begins honestly.
 
     That is, if a free response explains its deviation for longer than it would
     explain anything.
     """
-    samples, head = len(deviation), deviation[:_OPENING]
-    basis, variance = kalman.start_uncertainty(min(samples, kalman.memory), start_spread(opening))
-    unknown = basis * np.sqrt(variance)
-    transition = model.A - kalman.gain @ kalman.model.C
-    reach, unit = np.linalg.norm(model.C[sensor] @ unknown), np.linalg.norm(taps) / len(taps)
+    output, unknown, head = start.model.C[sensor], start.unknown, deviation[:_OPENING]
+    reach, unit = np.linalg.norm(output @ unknown), np.linalg.norm(taps) / len(taps)
     lies_at_once = head[0] ** 2 > 1.5 * chdtri(len(head), 1e-3) * (reach**2 + unit**-2)
-    if reach * taps[0] < 2 or lies_at_once or not _stays_finite(transition, samples):
+    if reach * taps[0] < 2 or lies_at_once or not start.stays_finite:
         return 0.0
-    free = free_response(transition.T, model.C[sensor], len(head)) @ unknown
+    free = free_response(start.transition.T, output, len(head)) @ unknown
     white = np.transpose([filtered(column, taps) for column in (*free.T, head)])
     white[: len(taps) - 1] = np.c_[free, head][: len(taps) - 1] * unit
-    white[np.isnan(white).any(axis=1)] = 0.0
+    white[~complete_rows(white)] = 0.0
     _, strength, axes = np.linalg.svd(white[:, :-1], full_matrices=False)
     axes = axes[strength > 0.5]
     rows = np.c_[white[:, :-1] @ axes.T, white[:, -1]]
@@ -140,5 +146,5 @@ def _missed_start(
     if honest <= len(axes) + 1:
         return 0.0
     fit = factor(honest)
-    start = unknown @ axes.T @ np.linalg.solve(fit[:-1, :-1], fit[:-1, -1])
-    return np.asarray(free_response(transition, start, samples) @ model.C[sensor])
+    state = unknown @ axes.T @ np.linalg.solve(fit[:-1, :-1], fit[:-1, -1])
+    return np.asarray(free_response(start.transition, state, start.samples) @ output)

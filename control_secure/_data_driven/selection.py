@@ -98,14 +98,15 @@ def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> C
     most = min(len(windows.ends) // 8, 160) if order is None else order
     mapping = state_map(windows, structure)[:, :most]
     shorter = windows if lag == windows.lag else Windows(u_fit, z, lag)
-    realizer = Realizer(shorter, z, np.eye(z.shape[1]), mapping, feedthrough)
+    trial = None
     if order is None:
+        # The search needs only the signals in the windows, which may be far fewer.
+        realizer = Realizer(shorter, z, np.eye(z.shape[1]), mapping, feedthrough)
         trial = best_filter(realizer, windows, test, mapping, feedthrough)
-    else:
-        trial = Filter(realizer.model(mapping.shape[1]))
-    order = trial.model.order
-    if not is_identity(mixing):
-        trial = Filter(Realizer(shorter, y, mixing, mapping[:, :order], feedthrough).model(order))
+        mapping = mapping[:, : trial.model.order]
+    order = mapping.shape[1]
+    if trial is None or not is_identity(mixing):
+        trial = Filter(Realizer(shorter, y, mixing, mapping, feedthrough).model(order))
     return Choice(mixing, structure, order, trial, held_out)
 
 

@@ -69,9 +69,10 @@ def read_log(
     """
     file, request = Path(path), Request(inputs, outputs, time, ignore)
     try:
-        if _kind(file) == "text":
+        kind = _kind(file)
+        if kind == "text":
             table = text_table(file, request, encoding)
-        elif _kind(file) == "workbook":
+        elif kind == "workbook":
             table = cell_table(_sheet_rows(file, sheet), request)
         else:
             columns = array_columns(read_arrays(file))
