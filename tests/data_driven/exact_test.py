@@ -3,7 +3,7 @@
 import control as ct
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import control_secure as cs
@@ -12,7 +12,7 @@ from benchmarks.simulation import random_plant, run
 from tests.oracles import brute_force, positions
 
 SENSORS = ("l2", "l3", "v3")
-SEEDS = st.integers(0, 1999)
+SEEDS = st.integers(0, 2**32 - 1)
 
 
 def test_the_papers_clean_record_is_attack_free(clean, live):
@@ -98,6 +98,10 @@ def test_verdict_equals_brute_force_in_any_units_and_order(seed):
 
 @settings(max_examples=120)
 @given(SEEDS)
+@example(2024).xfail(
+    reason="the model side, estimating the noise, takes a noise attack for sensor noise",
+    raises=AssertionError,
+)
 def test_sparse_layouts_and_collusion_equal_brute_force(seed):
     rng, plant, u, clean, fresh, live = random_case(seed, sparse=True)
     most = None if rng.random() < 0.5 else int(rng.integers(plant.noutputs))

@@ -12,7 +12,7 @@ from benchmarks.records import response
 from benchmarks.simulation import run
 from tests.oracles import exact_redundancy, integer_plant, observes
 
-SEEDS = st.integers(0, 1999)
+SEEDS = st.integers(0, 2**32 - 1)
 
 
 def system(a, c, dt=0):
