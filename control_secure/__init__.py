@@ -8,19 +8,18 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import attacks, paper, plants
     from ._cross_check import CrossCheck, cross_check
-    from ._data_driven.behavior import Behavior, learn_behavior
-    from ._data_driven.delay import identify_delay
-    from ._data_driven.excitation import excitation_order, exciting_input
-    from ._data_driven.identify import identify_attacks
-    from ._data_driven.iosystem import create_monitor_iosystem
-    from ._data_driven.monitor import Monitor, MonitorEvent, MonitorStep
-    from ._data_driven.replay import identify_replay
-    from ._data_driven.storage import load_behavior
-    from ._model_based.case import StateEstimate
+    from ._data_driven.behavior.behavior import Behavior, learn_behavior, load_behavior
+    from ._data_driven.isolation.identify import identify_attacks
+    from ._data_driven.learning.excitation import excitation_order, exciting_input
+    from ._data_driven.monitor.iosystem import create_monitor_iosystem
+    from ._data_driven.monitor.monitor import Monitor, MonitorEvent, MonitorStep
+    from ._data_driven.probing.delay import identify_delay
+    from ._data_driven.probing.replay import identify_replay
     from ._model_based.degree import relative_degree
     from ._model_based.estimate import secure_state_estimate
     from ._model_based.observability import SensorSubsetObservability, sensor_redundancy
     from ._model_based.placement import sensors_to_add, sensors_to_protect
+    from ._model_based.problem import StateEstimate
     from ._model_based.witness import undetectable_attack
     from ._records.arrays import as_response
     from ._records.files import read_log
@@ -60,15 +59,14 @@ __all__ = [
 # Importing python-control takes a second, which `control-secure --help` must not.
 _HOMES = {
     "_cross_check": "CrossCheck cross_check",
-    "_data_driven.behavior": "Behavior learn_behavior",
-    "_data_driven.delay": "identify_delay",
-    "_data_driven.excitation": "excitation_order exciting_input",
-    "_data_driven.identify": "identify_attacks",
-    "_data_driven.iosystem": "create_monitor_iosystem",
-    "_data_driven.monitor": "Monitor MonitorEvent MonitorStep",
-    "_data_driven.replay": "identify_replay",
-    "_data_driven.storage": "load_behavior",
-    "_model_based.case": "StateEstimate",
+    "_data_driven.behavior.behavior": "Behavior learn_behavior load_behavior",
+    "_data_driven.probing.delay": "identify_delay",
+    "_data_driven.learning.excitation": "excitation_order exciting_input",
+    "_data_driven.isolation.identify": "identify_attacks",
+    "_data_driven.monitor.iosystem": "create_monitor_iosystem",
+    "_data_driven.monitor.monitor": "Monitor MonitorEvent MonitorStep",
+    "_data_driven.probing.replay": "identify_replay",
+    "_model_based.problem": "StateEstimate",
     "_model_based.degree": "relative_degree",
     "_model_based.estimate": "secure_state_estimate",
     "_model_based.observability": "SensorSubsetObservability sensor_redundancy",

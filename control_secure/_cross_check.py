@@ -9,14 +9,14 @@ import numpy as np
 
 from ._core.kalman import Filter, Model
 from ._core.numerics import NOISE_FLOOR, Array
-from ._data_driven.behavior import Behavior, learn_behavior
-from ._data_driven.identify import identify_attacks
-from ._data_driven.rise import rises
-from ._model_based.case import Case
+from ._data_driven.behavior.behavior import Behavior, learn_behavior
+from ._data_driven.isolation.identify import identify_attacks
+from ._data_driven.probing.rise import rises
 from ._model_based.degree import staircase_degrees
-from ._model_based.judge import CovarianceJudge, RoughJudge, judge_for
+from ._model_based.detectors import ColouredNoiseDetector, GaussianDetector, detector_for
 from ._model_based.noise import with_estimated_noise
 from ._model_based.observability import SensorSubsetObservability
+from ._model_based.problem import EstimationProblem
 from ._model_based.sampling import Sampled, Units, matched
 from ._model_based.system import Plant, plant_of
 from ._records.arguments import Sensors, sensor_indices
@@ -91,7 +91,7 @@ def cross_check(
     clean : TimeResponseData or list of them
         Attack-free records.
     response : TimeResponseData
-        The record to judge.
+        The record to detector.
     max_attacked, trusted, false_alarm
         As for `identify_attacks`.
 
@@ -115,8 +115,10 @@ def cross_check(
 
     longest = max(runs, key=lambda run: len(run.t))
     way, units, noisy = _calibrated(plant, longest)
-    kind = judge_for(noisy, *units.signals(longest))
-    model = Case(sys, live, max_attacked, honest, false_alarm).solve([noisy], units, kind)
+    kind = detector_for(noisy, *units.signals(longest))
+    model = EstimationProblem(sys, live, max_attacked, honest, false_alarm).solve(
+        [noisy], units, kind
+    )
     misfits = _misfits(behavior, noisy, units, longest, kind)
     reasons = []
     if misfits:
@@ -157,7 +159,7 @@ def _calibrated(plant: Plant, clean: Record) -> tuple[Sampled, Units, Model]:
     u, y = units.signals(clean)
     for way in ways:
         model = units.model(way.plant)
-        if CovarianceJudge(model, u, y, 0.01).misfit(frozenset(range(y.shape[1]))) <= 1:
+        if GaussianDetector(model, u, y, 0.01).misfit(frozenset(range(y.shape[1]))) <= 1:
             return way, units, model
     fits = [with_estimated_noise(units.model(way.plant), u, y, clean=True) for way in ways]
     best = int(np.argmin([size for _, size in fits]))
@@ -165,16 +167,16 @@ def _calibrated(plant: Plant, clean: Record) -> tuple[Sampled, Units, Model]:
 
 
 def _misfits(
-    behavior: Behavior, model: Model, units: Units, clean: Record, kind: type[CovarianceJudge]
+    behavior: Behavior, model: Model, units: Units, clean: Record, kind: type[GaussianDetector]
 ) -> list[str]:
     """Return the sensors that the model predicts worse than the data does, or not at random."""
     learned = behavior._learned
     everyone = frozenset(range(len(clean.sensors)))
     achieved = np.sqrt(np.diag(learned.baseline.full().kalman.covariance))
-    achieved *= learned.scaling.y_spread * learned.baseline.optimism / units.sensor
+    achieved *= learned.scaling.y_spread * learned.baseline.inflation / units.sensor
     worse = np.sqrt(np.diag(Filter(model).covariance)) > _FITS * achieved + 100 * NOISE_FLOOR
-    judge = CovarianceJudge if kind is RoughJudge else kind
-    worse |= judge(model, *units.signals(clean), 1e-4).ratios(everyone) > 1
+    detector = GaussianDetector if kind is ColouredNoiseDetector else kind
+    worse |= detector(model, *units.signals(clean), 1e-4).ratios(everyone) > 1
     return [label for label, bad in zip(clean.sensors, worse, strict=True) if bad]
 
 

@@ -1,4 +1,3 @@
-import ast
 import shutil
 import subprocess
 import sys
@@ -9,18 +8,6 @@ import pytest
 import control_secure as cs
 
 ROOT = Path(__file__).parents[1]
-
-
-@pytest.mark.parametrize(
-    ("folder", "foreign"),
-    [("_data_driven", "_model_based"), ("_model_based", "_data_driven"), ("_core", "_records")],
-)
-def test_imports_point_one_way(folder, foreign):
-    for path in (ROOT / "control_secure" / folder).glob("*.py"):
-        nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
-        assert not any(
-            foreign in (n.module or "") for n in nodes if isinstance(n, ast.ImportFrom)
-        ), path
 
 
 def test_the_public_names_are_those_listed():

@@ -8,11 +8,10 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from .._data_driven.behavior import learn_behavior
-from .._data_driven.delay import identify_delay
-from .._data_driven.identify import identify_attacks
-from .._data_driven.replay import identify_replay
-from .._data_driven.storage import load_behavior
+from .._data_driven.behavior.behavior import learn_behavior, load_behavior
+from .._data_driven.isolation.identify import identify_attacks
+from .._data_driven.probing.delay import identify_delay
+from .._data_driven.probing.replay import identify_replay
 from .._model_based.degree import relative_degree
 from .._model_based.observability import SensorSubsetObservability
 from .._records.export import write_csv

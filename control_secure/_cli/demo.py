@@ -6,10 +6,10 @@ import control as ct
 import numpy as np
 
 from .. import attacks, plants
-from .._data_driven.delay import identify_delay
-from .._data_driven.excitation import exciting_input
-from .._data_driven.identify import identify_attacks
-from .._data_driven.replay import identify_replay
+from .._data_driven.isolation.identify import identify_attacks
+from .._data_driven.learning.excitation import exciting_input
+from .._data_driven.probing.delay import identify_delay
+from .._data_driven.probing.replay import identify_replay
 from .._files import atomic_write
 from .._model_based.degree import relative_degree
 from .._model_based.observability import SensorSubsetObservability

@@ -1,4 +1,4 @@
-"""The parts of a judge that need only a model: guesses, proofs and estimates."""
+"""What any Kalman-filter detector can do from its model: guess the liars, and prove them."""
 
 from functools import cached_property, lru_cache
 
@@ -7,15 +7,23 @@ from scipy.sparse.csgraph import connected_components
 
 from .gaps import predict, predict_states
 from .kalman import Filter, Model, start_spread
-from .numerics import Array, Indices, Mask, complete_rows, longest_stretch, rms
-from .search import Judge, Subset
+from .numerics import SAME_EIGENVALUE, Array, Indices, Mask, complete_rows, longest_stretch, rms
+from .search import Detector, Subset
 
 #: Readings this many deviations from an estimate are beyond any noise.
 _GROSS = 7.0
 #: Below this many sensors, dropping the worst one at a time is guess enough.
 _FEW = 6
 #: Guesses and proofs look at this many samples around the strongest evidence.
-_GLANCE = 2048
+_PROOF_ROWS = 2048
+#: The search may spend about so many floating-point operations, in no fewer and no more fits.
+_OPERATIONS, _FITS = 2e10, (60, 3000)
+#: A guess is done when no sensor's residual lies between these multiples of its noise.
+_HONEST, _STRAY = 2.0, 4.0
+#: Rounds of reweighting: the convex ones, and all.
+_CONVEX_ROUNDS, _ROUNDS = 3, 24
+#: Fewer gross residuals than this could be outliers.
+_ENOUGH = 3
 
 
 def indices(sensors: Subset) -> Indices:
@@ -28,15 +36,15 @@ def subset_of(mask: Mask) -> Subset:
     return frozenset(np.flatnonzero(mask).tolist())
 
 
-class ModelJudge(Judge):
-    """A judge of the scaled record (`u`, `y`) by the Kalman filters of `model`."""
+class KalmanDetector(Detector):
+    """A bank of Kalman filters of `model` on the scaled record `u` (T, m), `y` (T, p)."""
 
     def __init__(self, model: Model, u: Array, y: Array) -> None:
         self.model, self.u, self.y = model, u, y
         #: Where the evidence against the largest subset so far peaks.
         self.peak = 0
         size = model.order + y.shape[1] + 10
-        self.budget = int(np.clip(2e10 / (size**2 * (20 * size + 3 * len(y))), 60, 3000))
+        self.budget = int(np.clip(_OPERATIONS / (size**2 * (20 * size + 3 * len(y))), *_FITS))
         self.budget += 2 * y.shape[1]
         self._filters = lru_cache(4)(lambda kept: Filter(model, indices(kept)))
 
@@ -44,47 +52,54 @@ class ModelJudge(Judge):
         """Return the filter of some sensors."""
         return self._filters(kept)
 
-    def slack(self, kept: Subset) -> Array:
+    def error_scale(self, kept: Subset) -> Array:
         """Return, for each sensor, by what factor its errors may exceed the model's."""
         return np.ones(self.y.shape[1])
 
     def guess(self, sensors: Subset, trusted: Subset) -> Subset:
         """Find the consensus by iteratively reweighted least squares.
 
-        The first rounds minimise the sum of the sensors' residual norms, which
-        is convex, so a colluding minority cannot trap them. The later rounds
-        minimise the sum of their logarithms, which converges much faster.
+        Each round adds a variance s[j] to sensor j, from its RMS innovation r[j]. The
+        first rounds take s ~ r, which minimises ``sum r[j]``: the convex decoder of Fawzi,
+        Tabuada and Diggavi (2014), which a colluding minority cannot trap. The later
+        rounds take s = r^2, which minimises ``sum log r[j]`` and converges much faster.
         """
         if len(sensors) < _FEW:
             return frozenset()
         chosen = indices(sensors)
         model = self.model.subset(chosen)
-        u, y = self._glance()
+        u, y = self._near_peak()
         y = y[:, chosen]
-        noise = np.sqrt(np.diag(self.filter(sensors).covariance)) * self.slack(sensors)[chosen]
+        noise = (
+            np.sqrt(np.diag(self.filter(sensors).covariance)) * self.error_scale(sensors)[chosen]
+        )
         doubted = ~np.isin(chosen, indices(trusted))
         size = np.maximum(rms(y), 1.0)
         extra = np.where(size > 10 * np.median(size), size**2, 0.0)
-        for turn in range(24):
+        for turn in range(_ROUNDS):
             kalman = Filter(model.noisier(np.where(doubted, extra, 0.0)))
             residual = rms(np.where(np.isnan(y), np.nan, predict(kalman, u, y)[1]))
-            strays = doubted & (residual > 2 * noise)
-            if strays.sum() <= len(chosen) / 2 and not np.any(strays & (residual < 4 * noise)):
+            strays = doubted & (residual > _HONEST * noise)
+            if strays.sum() <= len(chosen) / 2 and not np.any(strays & (residual < _STRAY * noise)):
                 break
             previous = extra
             extra = np.maximum(residual**2 - noise**2, 0.0)
-            if turn < 3:
+            if turn < _CONVEX_ROUNDS:
                 extra = np.sqrt(extra * np.median(extra))
             elif np.all(np.abs(extra - previous) <= 0.05 * (extra + noise**2)):
                 break
         return frozenset(chosen[strays].tolist()) if not strays.all() else frozenset()
 
-    def convicts(self, kept: Subset, suspects: Subset, lost: int) -> Subset:
-        """Convict by redundancy: what is left of `kept` still pins the state down."""
+    def contradicted(self, kept: Subset, suspects: Subset, lost: int) -> Subset:
+        """Return the suspects that what is left of `kept` would still contradict.
+
+        Suspect j is if ``|y[j] - C[j] x - D[j] u| > _GROSS sqrt(R[j, j] + g C[j] P C[j]')``,
+        where x and P come from `kept`, and g is `_variance_growth`.
+        """
         if not suspects or lost >= len(kept):
             return frozenset()
         kalman, chosen = self.filter(kept), indices(suspects)
-        u, y = self._glance()
+        u, y = self._near_peak()
         run = longest_stretch(complete_rows(u))
         u, y, own = u[run], y[run], y[run][:, indices(kept)]
         output = self.model.C[chosen]
@@ -99,17 +114,17 @@ class ModelJudge(Judge):
             spread, power, done = power @ spread, power @ power, 2 * done + 1
         state = np.sum(output @ kalman.error * output, axis=1) + start
         present = np.mean(~np.isnan(own), axis=0).min() ** 2 + 1e-9
-        state *= self._inflation(kept, chosen, lost)[None] / present
+        state *= self._variance_growth(kept, chosen, lost)[None] / present
         deviation = np.sqrt(np.diag(self.model.R)[chosen] + state)
-        gross = np.abs(residual) > _GROSS * self.slack(kept)[chosen] * deviation
-        enough = gross.sum(axis=0) >= min(3, len(y))
+        gross = np.abs(residual) > _GROSS * self.error_scale(kept)[chosen] * deviation
+        enough = gross.sum(axis=0) >= min(_ENOUGH, len(y))
         return frozenset(chosen[enough].tolist())
 
-    def _glance(self) -> tuple[Array, Array]:
-        start = max(min(self.peak - _GLANCE // 2, len(self.y) - _GLANCE), 0)
-        return self.u[start : start + _GLANCE], self.y[start : start + _GLANCE]
+    def _near_peak(self) -> tuple[Array, Array]:
+        start = max(min(self.peak - _PROOF_ROWS // 2, len(self.y) - _PROOF_ROWS), 0)
+        return self.u[start : start + _PROOF_ROWS], self.y[start : start + _PROOF_ROWS]
 
-    def _inflation(self, kept: Subset, suspects: Indices, lost: int) -> Array:
+    def _variance_growth(self, kept: Subset, suspects: Indices, lost: int) -> Array:
         """Return how much losing sensors can widen the variance of each suspect's estimate.
 
         For each mode the worst loss is of those that see it best. What counts
@@ -137,7 +152,7 @@ class ModelJudge(Judge):
             return []
         values, vectors = np.linalg.eig(self.model.A)
         output = self.model.C / np.sqrt(np.diag(self.model.R))[:, None]
-        _, cluster = connected_components(np.abs(values - values[:, None]) < 1e-5)
+        _, cluster = connected_components(np.abs(values - values[:, None]) < SAME_EIGENVALUE)
         sizes = np.bincount(cluster)
         views = []
         for size in np.unique(sizes):

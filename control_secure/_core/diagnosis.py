@@ -1,8 +1,12 @@
 """When an attack began, what kind it is and how large, from one sensor's deviation.
 
-The deviation is the reading minus its estimate from honest sensors. It is
-whitened, each kind of attack is fitted with its own start and end, and the
-likeliest one is named if it accounts for the deviation.
+The deviation d (T,) is the reading minus its estimate from honest sensors, and w is
+the filter that whitens it while the sensor is honest. Each kind has a signature s on
+a span, found by the generalised likelihood ratio (Basseville and Nikiforov, 1993)::
+
+    max over the span of   <w * d, w * s>^2 / |w * s|^2
+
+The likeliest kind is named if it accounts for the deviation.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +22,19 @@ LONGEST_DELAY = 32
 _PENALTY = 6.0
 #: A named kind may leave this share of the attack's power unexplained.
 _UNEXPLAINED = 0.03
+#: The whitening filter has a tap for so many clean samples, up to a limit.
+_SAMPLES_PER_TAP, _MOST_TAPS = 50, 8
+#: A whitened deviation above the first is so far over the noise that its span can be read
+#: off: it is wherever the second is exceeded.
+_SHARP, _LOUD = 300.0, 8.0
+#: A freeze has to hold this share of the deviation's excess power.
+_HELD_SHARE = 0.8
+#: A kind is also named if it leaves no more than this share of the whitened power.
+_LEFT_OVER = 0.1
+#: Fewer samples than this have no correlation worth testing.
+_FEWEST = 12
+#: Readings correlated less than this with their estimate come from another time.
+_FOREIGN = 0.55
 
 
 @dataclass(frozen=True)
@@ -36,9 +53,12 @@ class Finding:
 
 
 def whitening_taps(deviation: Array, floor: float = NOISE_FLOOR) -> Array:
-    """Return the filter that turns a healthy deviation into unit white noise."""
+    """Return the filter that turns a healthy deviation into unit white noise.
+
+    It is ``[1, -a] / sigma`` for the autoregression a of the Yule-Walker equations.
+    """
     values = deviation[~np.isnan(deviation)]
-    order = min(len(values) // 50, 8)
+    order = min(len(values) // _SAMPLES_PER_TAP, _MOST_TAPS)
     moments = np.array([values[h:] @ values[: len(values) - h] for h in range(order + 1)])
     moments /= max(len(values), 1)
     moments[0] = 1.0001 * moments[0] + floor**2
@@ -93,7 +113,7 @@ def _frozen(reading: Array, known: Indices, fitter: "_Fitter") -> Finding | None
         return None
     start, stop = int(known[run.start]), int(known[run.stop]) + 1
     excess = np.maximum(fitter.white**2 - 9, 0.0)
-    if 0.8 * excess.sum() >= excess[start : stop + len(fitter.taps)].sum():
+    if _HELD_SHARE * excess.sum() >= excess[start : stop + len(fitter.taps)].sum():
         return None
     # The first equal value may be the last honest one.
     return Finding("freeze", start + int(abs(fitter.white[start]) < 3), stop, 0.0)
@@ -117,8 +137,8 @@ class _Fitter:
         self.echo[1:] *= 2
         power = np.minimum(self.white**2, 1e4)
         # Far above the noise, the first and last samples off zero say it all.
-        self.sharp = bool(np.abs(self.white).max() > 300)
-        loud = np.flatnonzero(np.abs(deviation) * taps[0] > 8)
+        self.sharp = bool(np.abs(self.white).max() > _SHARP)
+        loud = np.flatnonzero(np.abs(deviation) * taps[0] > _LOUD)
         self.sharp &= len(loud) > 0 and np.abs(taps[1:]).sum() < 0.3 * taps[0]
         self.span = (int(loud[0]), int(loud[-1]) + 1) if self.sharp else self.noisy_stretch(power)
 
@@ -141,7 +161,7 @@ class _Fitter:
         part = slice(min(found.start, self.span[0]), max(found.stop, self.span[1]))
         left = self.deviation - shape
         before, after = (np.mean(x[part] ** 2) for x in (self.white, filtered(left, self.taps)))
-        if after <= 2 + before * (1e-6 if self.sharp else 0.1) or (
+        if after <= 2 + before * (1e-6 if self.sharp else _LEFT_OVER) or (
             not self.sharp and np.sum(left[part] ** 2) <= _UNEXPLAINED * np.sum(shape**2)
         ):
             return found
@@ -150,7 +170,7 @@ class _Fitter:
     def is_white(self) -> bool:
         """Tell whether the deviation is the healthy one plus white noise."""
         white = self.white[slice(*self.span)]
-        if len(white) < 12:
+        if len(white) < _FEWEST:
             return False
         added = max(1 - 1 / np.mean(white**2), 0.0)
         expected = added * np.append(self.echo[1:] / 2 / self.echo[0], np.zeros(3))[:3]
@@ -165,9 +185,9 @@ class _Fitter:
         )
         own, expected = np.linalg.norm(reading), np.linalg.norm(estimate)
         return bool(
-            len(reading) >= 12
+            len(reading) >= _FEWEST
             and own / 3 < expected < 3 * own
-            and abs(reading @ estimate) < 0.55 * own * expected
+            and abs(reading @ estimate) < _FOREIGN * own * expected
         )
 
     def cost(self, found: Finding, shape: Array) -> float:

@@ -48,7 +48,10 @@ def fill(kalman: Filter, u: Array, y: Array) -> Array:
 
 
 def _fill_by_iteration(kalman: Filter, u: Array, y: Array, missing: Mask) -> Array | None:
-    """Find by conjugate gradients the values that no other sample speaks against."""
+    """Solve ``pointwise(y)[missing] = 0`` for the missing values, by conjugate gradients.
+
+    The log likelihood is quadratic in them, and that is its gradient.
+    """
     if len(y) < 2 * kalman.model.order:
         return None
     deviation = np.broadcast_to(kalman.point_information**-0.5, y.shape)[missing]
@@ -133,11 +136,14 @@ def _fill_piece(kalman: Filter, u: Array, y: Array) -> Array:
 
 
 def smooth(kalman: Filter, u: Array, y: Array, width: float = WIDE) -> tuple[Array, Array, Array]:
-    """Return the states given the whole record, and the scores of both noises.
+    """Return the smoothed states (T, n), and the scores of process and sensor noise.
 
-    With M the joint covariance of process and sensor noise, their expected
-    values are ``[process score, sensor score] @ M``. All are NaN where an
-    input is missing.
+    The fixed-interval smoother of de Jong (1989), with r from `Filter.adjoint`::
+
+        x[k | T] = x[k] + P r[k-1],   process score r[k],   sensor score V^-1 e[k] - K' r[k]
+
+    With M the joint covariance of both noises, their expected values are
+    ``[process score, sensor score] @ M``. All are NaN where an input is missing.
     """
     order = kalman.model.order
     states, process, sensor = (np.full((len(y), n), np.nan) for n in (order, order, y.shape[1]))

@@ -1,4 +1,8 @@
-"""A linear model with noise, and the Kalman filter of a subset of its sensors."""
+"""A linear model with noise, and its Kalman filter: the residual generator.
+
+Shapes throughout the package: n states, m inputs, p sensors, T samples. Time goes
+down the rows. docs/method.rst gives the sources in full.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,6 +15,10 @@ from .recursions import fold, free_response, propagate, respond
 
 #: An initial state may be this many times larger than the readings show.
 WIDE = 100.0
+#: A mode whose squared modulus exceeds this outlasts any block of a record.
+_LASTING = 0.9999
+#: The first samples, this many, show the size of the initial state.
+_OPENING = 32
 
 
 @dataclass(frozen=True)
@@ -67,14 +75,22 @@ class Model:
             if size > 1e20:
                 break
             power = power @ power
-        _, basis, count = scipy.linalg.schur(self.A, sort=lambda re, im: re**2 + im**2 > 0.9999)
+        _, basis, count = scipy.linalg.schur(self.A, sort=lambda re, im: re**2 + im**2 > _LASTING)
         return np.asarray(basis[:, :count])
 
 
 class Filter:
     """The steady-state Kalman predictor of the `sensors` of a model.
 
-    The initial state is unknown: each record gets its own, by least squares.
+    ::
+
+        e[k]   = y[k] - C x[k] - D u[k]            innovation, (p,)
+        x[k+1] = A x[k] + B u[k] + K e[k]          predicted state, (n,)
+        V = C P C' + R,   K = (A P C' + S) V^-1    `covariance` (p, p), `gain` (n, p)
+
+    P is `error` (n, n), V^-1 is `weight`, and F = A - K C is `transition`. While the
+    model holds, e is white with covariance V (Basseville and Nikiforov, 1993). The
+    initial state is unknown: each record gets its own, by least squares.
     """
 
     def __init__(self, model: Model, sensors: Indices | None = None) -> None:
@@ -124,7 +140,10 @@ class Filter:
         return innovations
 
     def _fit_start(self, innovations: Array, spread: float) -> Array:
-        """Take the best free response out of `innovations`, in place; return its states."""
+        """Take the best free response out of `innovations`, in place; return its states.
+
+        It minimises ``sum |e[k] - C F^k x0|^2_W + |x0|^2 / spread^2`` over x0.
+        """
         model, head = self.model, innovations[: self.memory]
         states = np.zeros((len(head), model.order))
         if not model.order or not head.size:
@@ -142,11 +161,19 @@ class Filter:
         return states
 
     def adjoint(self, pull: Array) -> Array:
-        """Carry `pull` backwards: row k sums what samples after k say of x[k+1]."""
+        """Return the smoother's adjoint ``r[k-1] = F' r[k] + pull[k]``, (T, n), from r = 0.
+
+        With ``pull = C' V^-1 e``, row k is the gradient of the log likelihood with
+        respect to a jump of x[k+1] (de Jong, 1989).
+        """
         return propagate(self.transition.T, pull[::-1])[::-1]
 
     def pointwise(self, innovations: Array) -> Array:
-        """Return how far each reading is from what all others imply, in deviations."""
+        """Return how far each reading is from what all others imply, in deviations.
+
+        These are the smoothing errors ``V^-1 e[k] - K' r[k]``, (T, p), each over its
+        own deviation (de Jong, 1989).
+        """
         weighted = innovations @ self.weight
         echo = respond(self.transition.T, self.model.C.T, self.gain.T, weighted[::-1])[::-1]
         return np.asarray((weighted - echo) / np.sqrt(self.point_information))
@@ -173,7 +200,7 @@ class Filter:
 
 def start_spread(y: Array, width: float = WIDE) -> float:
     """Return the prior deviation of the initial state of a record."""
-    return width * float(np.nanmax(np.abs(y[:32]), initial=1.0))
+    return width * float(np.nanmax(np.abs(y[:_OPENING]), initial=1.0))
 
 
 def _without_hidden_modes(model: Model, sensors: Indices) -> Model:
@@ -189,10 +216,11 @@ def _without_hidden_modes(model: Model, sensors: Indices) -> Model:
 
 
 def _riccati(model: Model) -> Array:
-    """Solve the filter's Riccati equation.
+    """Solve ``P = A P A' + Q - (A P C' + S) (C P C' + R)^-1 (A P C' + S)'`` for P, (n, n).
 
-    Doubling is some ten times quicker than SciPy's solver at 100 states, and
-    a search solves one equation for each subset that it tries.
+    The structure-preserving doubling algorithm (Chu, Fan, Lin and Wang, 2004) is some
+    ten times quicker than SciPy's solver at 100 states, and a search solves one
+    equation for each subset that it tries.
     """
     order = model.order
     solved = np.linalg.solve(model.R, np.hstack([model.C, model.S.T]))

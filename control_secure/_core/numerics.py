@@ -19,6 +19,9 @@ RANK_TOL = 1e-10
 #: The noise that a noise-free sensor is taken to have. It leaves room for
 #: the rounding error of an ill-conditioned model.
 NOISE_FLOOR = 1e-6
+#: Eigenvalues of a learned model that are this close count as one: rounding splits a
+#: triple eigenvalue by about the cube root of the machine precision.
+SAME_EIGENVALUE = 1e-5
 #: Scaled readings are cut off here, so that their squares stay finite.
 HUGE = 1e60
 #: Entries in the largest temporary array that a loop over blocks makes.
@@ -155,7 +158,7 @@ def solve_lower(lower: Array, right: Array) -> Array:
 
 
 def observability_factor(transition: Array, output: Array, steps: int) -> Array:
-    """Return R with R'R the observability Gramian over `steps` samples, by doubling."""
+    """Return R (n, n) with ``R'R = sum (A^k)' C' C A^k`` over k < `steps`, by doubling."""
 
     def summed(part: Array, join: Callable[[Array, Array, Array], Array]) -> Array:
         total, power, left = None, transition, steps

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from .consensus import ModelJudge, indices
+from .consensus import KalmanDetector, indices
 from .diagnosis import Finding, diagnose, evidence_over_time, filtered, whitening_taps
 from .gaps import smooth
 from .kalman import Filter, Model, start_spread
@@ -20,6 +20,9 @@ from .search import Subset
 _MODEST = 2.0
 #: A suspect's own first samples, this many at most, may settle such modes.
 _OPENING = 512
+#: A free response explains a deviation if the chi-square left is within this quantile,
+#: widened by the factor for the error of the whitening filter.
+_START_CHANCE, _START_WIDENING = 1e-3, 1.5
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,10 @@ class Trace:
 def estimate(
     model: Model, kalman: Filter, kept: Indices, wanted: Indices, u: Array, y: Array
 ) -> Array:
-    """Return what the `wanted` sensors of `model` should read, given those in `kept`."""
+    """Return what the `wanted` sensors of `model` should read, given those in `kept`.
+
+    It is ``C x[k | T] + D u[k] + E(v[k] | kept)``, (T, wanted), from `smooth`.
+    """
     readings = np.empty((len(y), len(wanted)))
     dropped = model.A - kalman.model.A
     for around, inner in overlapping_blocks(len(y)):
@@ -66,7 +72,7 @@ def healthy_taps(
 
 
 def describe(
-    judge: ModelJudge,
+    detector: KalmanDetector,
     kept: Subset,
     taps: Mapping[int, Array],
     attacked: Subset,
@@ -80,11 +86,13 @@ def describe(
     if not taps:
         return {}, {}
     traces, findings = {}, {}
-    model, kalman, (level, spread) = judge.model, judge.filter(kept), scale
-    estimates = estimate(model, kalman, indices(kept), indices(frozenset(taps)), judge.u, judge.y)
-    start = _OpenStart(model, kalman, indices(kept), judge.y)
+    model, kalman, (level, spread) = detector.model, detector.filter(kept), scale
+    estimates = estimate(
+        model, kalman, indices(kept), indices(frozenset(taps)), detector.u, detector.y
+    )
+    start = _OpenStart(model, kalman, indices(kept), detector.y)
     for sensor, expected in zip(sorted(taps), estimates.T, strict=True):
-        reading = judge.y[:, sensor]
+        reading = detector.y[:, sensor]
         expected += _missed_start(start, sensor, reading - expected, taps[sensor])
         evidence = evidence_over_time(reading - expected, taps[sensor])
         traces[sensor] = Trace(expected * spread[sensor] + level[sensor], evidence)
@@ -103,7 +111,7 @@ class _OpenStart:
 
     def __init__(self, model: Model, kalman: Filter, kept: Indices, y: Array) -> None:
         self.model, self.samples = model, len(y)
-        spread = start_spread(y[:32, kept])
+        spread = start_spread(y[:, kept])
         basis, variance = kalman.start_uncertainty(min(len(y), kalman.memory), spread)
         self.unknown = basis * np.sqrt(variance)
         self.transition = model.A - kalman.gain @ kalman.model.C
@@ -121,7 +129,9 @@ def _missed_start(start: _OpenStart, sensor: int, deviation: Array, taps: Array)
     """
     output, unknown, head = start.model.C[sensor], start.unknown, deviation[:_OPENING]
     reach, unit = np.linalg.norm(output @ unknown), np.linalg.norm(taps) / len(taps)
-    lies_at_once = head[0] ** 2 > 1.5 * chdtri(len(head), 1e-3) * (reach**2 + unit**-2)
+    lies_at_once = head[0] ** 2 > _START_WIDENING * chdtri(len(head), _START_CHANCE) * (
+        reach**2 + unit**-2
+    )
     if reach * taps[0] < 2 or lies_at_once or not start.stays_finite:
         return 0.0
     free = free_response(start.transition.T, output, len(head)) @ unknown
@@ -139,7 +149,7 @@ def _missed_start(start: _OpenStart, sensor: int, deviation: Array, taps: Array)
     low, high = 0, len(rows) + 1
     while high - low > 1:
         middle = (low + high) // 2
-        fits = factor(middle)[-1, -1] ** 2 <= 1.5 * chdtri(middle, 1e-3)
+        fits = factor(middle)[-1, -1] ** 2 <= _START_WIDENING * chdtri(middle, _START_CHANCE)
         low, high = (middle, high) if fits else (low, middle)
     # A slow attack is under way well before it shows.
     honest = 2 * low // 3

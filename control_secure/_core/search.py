@@ -1,9 +1,11 @@
 """The search for explanations: least sets of sensors without which a record fits.
 
-A quick guess is verified against the record, and each sensor in it is then
-shown to be in every explanation that counts. Whatever that leaves open goes to
-an exact search, which branches on *conflicts*: sets of sensors that cannot all
-be honest. The number of fits is bounded, and what is not settled is undecided.
+This is consistency-based diagnosis (Reiter, 1987). A *conflict* is a set of sensors
+that cannot all be honest, and an explanation is a minimal set that meets every
+conflict. A quick guess is verified against the record, and each sensor in it is then
+shown to be in every explanation that counts. Whatever that leaves open goes to an
+exact search, which branches on conflicts. The number of fits is bounded, and what is
+not settled is undecided.
 """
 
 from abc import ABC, abstractmethod
@@ -15,21 +17,22 @@ from .progress import progress
 
 Subset = frozenset[int]
 
-#: A smaller conflict replaces a larger one only if it misfits by this factor.
+#: A subset counts as a conflict only if it misfits by this factor. The search tries many,
+#: and the false-alarm rate allows for one.
 _CLEAR = 1.3
 #: The exact search holds at most this many sets at one depth.
 _WIDEST = 50_000
 
 
-class Judge(ABC):
-    """What the search asks about one record."""
+class Detector(ABC):
+    """A test of one record against the hypothesis that some sensors are honest."""
 
     #: The most subsets that may be fitted.
     budget: int
 
     @abstractmethod
     def misfit(self, kept: Subset) -> float:
-        """Return the evidence against `kept` over its limit: above 1 is no fit."""
+        """Return the evidence against `kept` over its threshold: above 1 is no fit."""
 
     @abstractmethod
     def ranking(self, kept: Subset) -> list[int]:
@@ -40,7 +43,7 @@ class Judge(ABC):
         """Return the sensors that stray from the consensus."""
 
     @abstractmethod
-    def convicts(self, kept: Subset, suspects: Subset, lost: int) -> Subset:
+    def contradicted(self, kept: Subset, suspects: Subset, lost: int) -> Subset:
         """Return the suspects that contradict `kept` even if any `lost` of it go."""
 
     def narrow(self, sensors: Subset, explanations: list[Subset]) -> list[Subset]:
@@ -67,21 +70,21 @@ class _OutOfBudgetError(Exception):
 
 
 def search(
-    judge: Judge,
+    detector: Detector,
     sensors: Subset,
     max_attacked: int | None,
     trusted: Subset = frozenset(),
     known: Subset = frozenset(),
 ) -> Outcome:
     """Sort `sensors` by the explanations that count; those in `known` are in all."""
-    return _Search(judge, sensors, max_attacked, trusted, known).run()
+    return _Search(detector, sensors, max_attacked, trusted, known).run()
 
 
 class _Search:
     def __init__(
-        self, judge: Judge, sensors: Subset, most: int | None, trusted: Subset, known: Subset
+        self, detector: Detector, sensors: Subset, most: int | None, trusted: Subset, known: Subset
     ) -> None:
-        self.judge, self.sensors, self.trusted = judge, sensors, trusted & sensors
+        self.detector, self.sensors, self.trusted = detector, sensors, trusted & sensors
         self.smallest = most is None
         self.bound = len(sensors) - 1 if most is None else min(most, len(sensors) - 1)
         self.liars = known
@@ -101,7 +104,7 @@ class _Search:
         if not found:
             return Outcome(frozenset(), self.sensors, None, "unexplained")
         if len(found) > 1:
-            found = self.judge.narrow(self.sensors - self.liars, found)
+            found = self.detector.narrow(self.sensors - self.liars, found)
         attacked = frozenset.intersection(*found)
         undecided = frozenset.union(*found) - attacked
         best = min(found, key=lambda removed: (len(removed), self.tried[self.sensors - removed]))
@@ -109,9 +112,9 @@ class _Search:
 
     def misfit(self, kept: Subset) -> float:
         if kept not in self.tried:
-            if next(self.steps) >= self.judge.budget:
+            if next(self.steps) >= self.detector.budget:
                 raise _OutOfBudgetError
-            self.tried[kept] = self.judge.misfit(kept)
+            self.tried[kept] = self.detector.misfit(kept)
         return self.tried[kept]
 
     def explains(self, removed: Subset) -> bool:
@@ -134,11 +137,11 @@ class _Search:
     def first_guess(self) -> Subset | None:
         """Return a set without which the record fits, if one is easy to find."""
         pool = self.sensors - self.liars
-        best = self.peel(pool - self.judge.guess(pool, self.trusted))
+        best = self.peel(pool - self.detector.guess(pool, self.trusted))
         others = pool - best | self.trusted
         if best and 2 * len(best) <= len(pool) and len(others) > 2:
             # The consensus may have been that of the liars.
-            rival = self.peel(others - self.judge.guess(others, self.trusted))
+            rival = self.peel(others - self.detector.guess(others, self.trusted))
             best = max(best, rival, key=len)
         return self.sensors - best if best else None
 
@@ -146,7 +149,7 @@ class _Search:
         """Drop the most suspect sensors until the rest fit."""
         dropped = 0
         while kept and self.misfit(kept) > 1:
-            suspects = [j for j in self.judge.ranking(kept) if j not in self.trusted]
+            suspects = [j for j in self.detector.ranking(kept) if j not in self.trusted]
             if not suspects:
                 return frozenset()
             batch = suspects[: 1 + min(dropped // 4, len(kept) // 8)]
@@ -156,14 +159,14 @@ class _Search:
     def certify(self, removed: Subset) -> Subset:
         """Shrink `removed` to an explanation, and add its certain members to the liars."""
         self.accept(removed)
-        self.convict(removed)
+        self.prove_by_redundancy(removed)
         for sensor in sorted(removed - self.liars):
             if self.explains(removed - {sensor}):
                 removed -= {sensor}
                 self.accept(removed)
             elif self.misfit(self.trusted | {sensor}) > _CLEAR:
                 self.liars |= {sensor}
-        self.convict(removed)
+        self.prove_by_redundancy(removed)
         kept = self.sensors - removed
         for sensor in sorted(removed - self.liars):
             # Another explanation cannot touch each of these groups.
@@ -176,10 +179,10 @@ class _Search:
                 self.liars |= {sensor}
         return removed
 
-    def convict(self, removed: Subset) -> None:
-        """Convict by redundancy. Each conviction leaves a rival explanation less room."""
+    def prove_by_redundancy(self, removed: Subset) -> None:
+        """Prove liars by redundancy. Each one leaves a rival explanation less room."""
         kept = self.sensors - removed
-        while more := self.judge.convicts(kept, removed - self.liars, self.spare()):
+        while more := self.detector.contradicted(kept, removed - self.liars, self.spare()):
             self.liars |= more
 
     def accept(self, removed: Subset) -> None:
@@ -221,7 +224,7 @@ class _Search:
 
     def small_conflict(self, kept: Subset) -> Subset:
         """Return few sensors of `kept`, which does not fit, that still do not."""
-        order = [j for j in self.judge.ranking(kept) if j not in self.trusted]
+        order = [j for j in self.detector.ranking(kept) if j not in self.trusted]
 
         def clashes(sensors: Iterable[int]) -> bool:
             return self.misfit(self.trusted.union(sensors)) > _CLEAR

@@ -12,6 +12,13 @@ from .numerics import Array, rms
 CLIP = 4.5
 #: Samples in a block whose own mean is removed, so that a bias is not taken for colour.
 _BLOCK = 24
+#: A ratio of mean size to RMS this far below the normal law's marks heavy tails. Student's
+#: law with 8 degrees of freedom lies there. One sample gives the ratio this standard error.
+_TAIL_SHORTFALL, _TAIL_ERROR = 0.03, 0.25
+#: A lag-one correlation below this changes the variance of a sum by under a tenth.
+_WHITE = 0.05
+#: A sensor whose innovations are under this many deviations has no noise to examine.
+_NOISELESS = 0.3
 
 
 def heavy_tailed(innovations: Array) -> bool:
@@ -24,7 +31,7 @@ def heavy_tailed(innovations: Array) -> bool:
     if not bulk.size:
         return False
     lack = np.sqrt(2 / np.pi) - np.median(bulk.mean(axis=0) / rms(bulk))
-    return bool(lack + 0.25 / np.sqrt(bulk.size) > 0.03)
+    return bool(lack + _TAIL_ERROR / np.sqrt(bulk.size) > _TAIL_SHORTFALL)
 
 
 def coloured(innovations: Array) -> bool:
@@ -36,10 +43,10 @@ def coloured(innovations: Array) -> bool:
     blocks = bulk[: count * _BLOCK].reshape(count, _BLOCK, -1)
     blocks = blocks - blocks.mean(axis=1, keepdims=True)
     link = np.sum(blocks[:, 1:] * blocks[:, :-1], axis=1) / (np.sum(blocks**2, axis=1) + 1e-30)
-    return bool(np.median(link) + 1 / _BLOCK > max(0.05, 2 / np.sqrt(blocks.size)))
+    return bool(np.median(link) + 1 / _BLOCK > max(_WHITE, 2 / np.sqrt(blocks.size)))
 
 
 def _bulk(innovations: Array) -> Array:
     """Return the clipped innovations, without gaps and without sensors that have no noise."""
     bulk = np.clip(innovations[innovations.any(axis=1)], -CLIP, CLIP)
-    return np.asarray(bulk[:, rms(bulk) > 0.3])
+    return np.asarray(bulk[:, rms(bulk) > _NOISELESS])

@@ -8,9 +8,9 @@ import numpy as np
 from .._core.numerics import Array
 from .._records import arguments
 from .._records.record import Response, System, unpack
-from .case import Case, StateEstimate
-from .judge import BoundJudge, CovarianceJudge, judge_for
+from .detectors import BoundedNoiseDetector, GaussianDetector, detector_for
 from .noise import with_estimated_noise
+from .problem import EstimationProblem, StateEstimate
 from .sampling import Sampled, Units, matched
 from .system import plant_of
 
@@ -67,7 +67,7 @@ def secure_state_estimate(
     """
     plant = plant_of(sys)
     record = matched(plant, unpack(response, "response"), "response")
-    case = Case(sys, record, max_attacked, trusted, false_alarm)
+    problem = EstimationProblem(sys, record, max_attacked, trusted, false_alarm)
     if noise_bound is not None and not (sensor_noise is None and process_noise is None):
         raise ValueError("noise_bound and the covariances describe the same noise; give one kind")
     ways = Sampled.candidates(plant, record.dt)
@@ -76,26 +76,26 @@ def secure_state_estimate(
     if noise_bound is not None:
         bounds = np.nan_to_num(arguments.per_sensor(noise_bound, record.sensors, "noise_bound"))
         models = [model.noisier((bounds / units.sensor) ** 2) for model in models]
-        return case.solve(models, units, BoundJudge)
+        return problem.solve(models, units, BoundedNoiseDetector)
     if sensor_noise is None:
-        exact = case.solve(models, units, CovarianceJudge)
+        exact = problem.solve(models, units, GaussianDetector)
         if len(record.t) < _FEWEST_FOR_NOISE or _is_noise_free(exact):
             return exact
         # The record may be noise-free, and break the limits that the caller set.
-        free = Case(sys, record, None, (), false_alarm)
-        limited = case.most is not None or case.trusted
-        if limited and _is_noise_free(free.solve(models, units, CovarianceJudge)):
+        free = EstimationProblem(sys, record, None, (), false_alarm)
+        limited = problem.most is not None or problem.trusted
+        if limited and _is_noise_free(free.solve(models, units, GaussianDetector)):
             return exact
     q = _covariance(process_noise, units.state, "process_noise")
     r = _covariance(sensor_noise, units.sensor, "sensor_noise")
     models = [replace(model, Q=model.Q + q, R=model.R + r) for model in models]
     if sensor_noise is not None:
-        return case.solve(models, units, CovarianceJudge)
+        return problem.solve(models, units, GaussianDetector)
     u, y = units.signals(record)
     fits = [with_estimated_noise(model, u, y, clean=False) for model in models]
     note = "The noise was estimated from this record; give sensor_noise for a surer answer."
     best = min(fits, key=lambda fit: fit[1])[0]
-    return case.solve([best], units, judge_for(best, u, y), note)
+    return problem.solve([best], units, detector_for(best, u, y), note)
 
 
 def _is_noise_free(result: StateEstimate) -> bool:

@@ -1,9 +1,9 @@
 """The eigenspaces of a plant, and what each sensor sees of them.
 
-Sensors observe a plant unless some eigenvector is hidden from them all (the
-Popov-Belevitch-Hautus test). So the redundancy is one less than the fewest
-sensors that see an eigenvector: a count where eigenvalues are simple, and a
-search over each eigenspace where they are not.
+Sensors J observe a plant unless ``A v = s v`` and ``C[J] v = 0`` for some v (the
+Popov-Belevitch-Hautus test). So the redundancy is ``min |support(C v)| - 1`` over all
+eigenvectors v: a count where eigenvalues are simple, and a search over each eigenspace
+where they are not. Redundancy 2M names M liars (Fawzi, Tabuada and Diggavi, 2014).
 """
 
 from collections.abc import Iterator

@@ -10,7 +10,7 @@ from control_secure._core import gaps
 from control_secure._core.kalman import Filter, Model, start_spread
 from control_secure._core.numerics import observability_factor, overlapping_blocks
 from control_secure._core.recursions import fold, free_response, propagate, respond
-from control_secure._data_driven import statistics
+from control_secure._data_driven.detection import statistics
 
 
 @pytest.fixture
@@ -73,8 +73,8 @@ def test_gaps_get_their_conditional_mean(model, rng, monkeypatch, iterations):
 @pytest.mark.parametrize(("shape", "length"), [("step", 2), ("step", 24), ("ramp", 32)])
 def test_likelihood_ratios_agree_with_simulated_signatures(model, rng, shape, length):
     kalman, u, y = Filter(model), np.zeros((90, 1)), rng.standard_normal((90, 3))
-    scores = statistics.Scores(statistics.Signatures(kalman), u, y, np.full(3, np.inf))
-    test, innovations = statistics.Test(shape, length), kalman.run(u, y)[1]
+    scores = statistics.Residuals(statistics.Signatures(kalman), u, y, np.full(3, np.inf))
+    test, innovations = statistics.Statistic(shape, length), kalman.run(u, y)[1]
     end = scores.ends(test)[3]
     for sensor in range(3):
         state, signature = np.zeros(4), []

@@ -36,13 +36,13 @@ def test_colluders_among_many_sensors_are_named(case):
 
 def test_an_exhausted_budget_leaves_sensors_undecided(monkeypatch):
     clean, live, _ = collusion(12, 6, 4, clean_samples=300)
-    start = consensus.ModelJudge.__init__
+    start = consensus.KalmanDetector.__init__
 
     def hurried(self, *arguments):
         start(self, *arguments)
         self.budget = 6
 
-    monkeypatch.setattr(consensus.ModelJudge, "__init__", hurried)
+    monkeypatch.setattr(consensus.KalmanDetector, "__init__", hurried)
     verdict = cs.identify_attacks(clean, live)
     assert len(verdict.undecided) == 12
     assert "budget" in verdict.reason

@@ -1,0 +1,43 @@
+"""A baseline, widened for a user's tolerance and for coarser rounding."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._core.numerics import Array
+from ..._records.arguments import PerSensor, per_sensor
+from ..detection.thresholds import Baseline
+from .contents import Learned
+
+
+def adjusted(
+    learned: Learned, tolerance: PerSensor | None, input_steps: Array, sensor_steps: Array
+) -> Baseline:
+    """Return the baseline for a record whose channels are rounded to these steps."""
+    baseline, scaling = learned.baseline, learned.scaling
+    given = np.full(len(sensor_steps), np.nan)
+    if tolerance is not None:
+        given = per_sensor(tolerance, learned.channels.sensors, "tolerance") / scaling.y_spread
+    noise = np.sqrt(np.diag(baseline.model.R))
+    coarser = sensor_steps > 1.5 * learned.sensor_steps
+    steps = np.where(coarser, sensor_steps / scaling.y_spread, 0.0)
+    # Sensors that nearly repeat each other check each other far below their own noise.
+    steps[steps < 0.3 / np.sqrt(np.diag(np.linalg.inv(baseline.model.R)))] = 0.0
+    # An input on a grid is a test signal's levels, unless the readings were rounded too.
+    rounded = coarser.any() & (input_steps > 1.5 * learned.input_steps)
+    inputs = np.where(rounded, input_steps / scaling.u_spread, 0.0)[scaling.used]
+    inputs = np.append(0.0, np.where(inputs < 1, inputs, 0.0))
+    if np.isnan(given).all() and not steps.any() and not inputs.any():
+        return baseline
+    # Noise larger than a step makes the rounding error white; otherwise it can last.
+    allowed = np.nan_to_num(given) + np.where(steps > 2 * noise, steps / 2, 0.0)
+    clean, origin = baseline.y.copy(), (scaling.y_level / scaling.y_spread)[steps > 0]
+    grid = steps[steps > 0]
+    clean[:, steps > 0] = np.round((clean[:, steps > 0] + origin) / grid) * grid - origin
+    return replace(
+        baseline,
+        model=baseline.model.noisier(np.maximum(allowed**2, steps**2 / 12), inputs**2 / 6),
+        y=clean,
+        drift=np.where(np.isnan(given), baseline.drift, 0.0),
+        tolerance=allowed,
+    )

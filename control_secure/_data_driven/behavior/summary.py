@@ -1,0 +1,65 @@
+"""The printed summary of a behavior: was the clean record good enough?"""
+
+from typing import Any
+
+import numpy as np
+
+from ..._core.numerics import Mask
+from ..._records.record import listing
+from .contents import Learned
+
+#: From this many noisy samples on, the limits hold under coloured and heavy-tailed noise too:
+#: in all, and for each sensor.
+_ENOUGH, _ENOUGH_EACH = 300, 25
+
+
+def summarize(learned: Learned) -> tuple[Any, ...]:
+    """Return the rows, the title and the notes of the summary."""
+    channels = learned.channels
+    baseline, spread = learned.baseline, learned.scaling.y_spread
+    kalman = baseline.full().kalman
+    error = np.sqrt(np.diag(kalman.covariance)) * baseline.inflation
+    moving = np.nanmax(np.abs(baseline.y), axis=0) > 1e-9
+    columns = (
+        spread * moving,
+        error * spread,
+        baseline.drift * spread,
+        learned.sensitivity * spread,
+    )
+    rows = [["sensor", "deviation", "prediction error", "drift allowed", "smallest bias named"]]
+    rows += [[s, *(f"{c[j]:.3g}" for c in columns)] for j, s in enumerate(channels.sensors)]
+    title = (
+        f"Behavior of order {baseline.model.order} from {learned.samples} "
+        f"{'noise-free ' if learned.exact else ''}samples at a period of {channels.dt or 1.0:g}; "
+        f"{len(channels.inputs)} input(s), {len(spread)} sensor(s), "
+        f"redundancy {learned.redundancy}"
+    )
+
+    def warning(sensors: Mask, text: str) -> str:
+        labels = [label for label, hit in zip(channels.sensors, sensors, strict=True) if hit]
+        return text.format(listing(labels)) if labels else ""
+
+    unused = [s for i, s in enumerate(channels.inputs) if i not in learned.scaling.used]
+    enough = max(_ENOUGH, _ENOUGH_EACH * len(spread))
+    notes = [
+        f"Fewer than {enough} samples say little about rare or slow noise, so false alarms can "
+        "be more common than asked for."
+        if learned.samples < enough and not learned.exact
+        else "",
+        warning(
+            baseline.inflation > 1.25,
+            "The model predicts {} much worse on samples that it was not fitted to; a longer "
+            "clean record would tighten the limits.",
+        ),
+        warning(
+            moving & (learned.sensitivity > 1),
+            "A bias on {} has to exceed the signal's own deviation to be named; more inputs or "
+            "related sensors would help.",
+        ),
+        warning(~moving, "Nothing is known of how {} should move, being constant."),
+        f"The effect of {listing(unused)} is unknown: constant, or a copy of other inputs."
+        if unused
+        else "",
+    ]
+    verdict = "The clean record has limits:" if any(notes) else "The clean record is good enough."
+    return rows, title, verdict, *notes

@@ -1,0 +1,1 @@
+"""Residual statistics, their thresholds, and checks of a signal on its own."""

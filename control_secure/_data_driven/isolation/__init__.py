@@ -1,0 +1,1 @@
+"""Which hypothesis explains a record that does not fit."""

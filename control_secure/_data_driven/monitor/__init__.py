@@ -1,0 +1,1 @@
+"""Detection and isolation, one sample at a time."""

@@ -1,0 +1,203 @@
+"""A monitor that takes one sample at a time."""
+
+from collections import deque
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._core.numerics import Array
+from ..._records.arguments import PerSensor, Sensors, attack_count, number, sensor_indices
+from ..._records.record import listing
+from ..behavior.behavior import Behavior, behavior_of
+from .gate import CAUSES, WINDOW, GatedSample
+from .state import ATTACKED, HELD, UNDECIDED
+from .supervisor import Supervisor
+
+#: The default mean time between false alarms, in samples.
+_SAMPLES_BETWEEN_ALARMS = 1e6
+#: The most events that a monitor keeps.
+_MOST_EVENTS = 1000
+
+
+class MonitorStep(NamedTuple):
+    """A monitor's answer to one sample."""
+
+    #: The readings, with missing and distrusted ones replaced by estimates.
+    outputs: Array
+    #: The labels of the sensors that are known to lie.
+    attacked: tuple[str, ...] = ()
+    #: The labels of the sensors about which the monitor cannot tell.
+    undecided: tuple[str, ...] = ()
+    #: Why it cannot; empty if no sensor is undecided.
+    reason: str = ""
+
+
+class MonitorEvent(NamedTuple):
+    """A change in one sensor's status."""
+
+    #: The time since the monitor's first sample.
+    time: float
+    #: The sensor's label.
+    sensor: str
+    #: The new status: 'attacked', 'undecided' or 'attack-free'.
+    status: str
+
+
+class Monitor:
+    """Watch sensors one sample at a time, and stand in for those that lie.
+
+    Memory is constant, and so is the time of a step, except that a step which
+    raises suspicion also reviews the latest 256 samples.
+
+    Parameters
+    ----------
+    reference : Behavior, TimeResponseData or list of them
+        The healthy behavior, or clean records to learn it from.
+    mean_time_between_false_alarms : float, optional
+        In the record's time unit. By default a million sampling periods.
+    retrust : bool, optional
+        Whether a sensor that behaves again is trusted again.
+    probation : float, optional
+        For how long it has to behave. By default 256 sampling periods.
+    max_attacked, trusted, tolerance
+        As for `identify_attacks`.
+
+    Attributes
+    ----------
+    behavior : Behavior
+        The healthy behavior.
+
+    Examples
+    --------
+    >>> plant = ct.c2d(cs.plants.mass_spring_damper(), 1.3)
+    >>> clean = ct.forced_response(plant, U=cs.exciting_input(20, seed=0))
+    >>> live = cs.attacks.bias(clean, "v3", 0.05, start=26.0)
+    >>> monitor = cs.Monitor(clean)
+    >>> for u, y in zip(live.u.T, live.y.T):
+    ...     step = monitor.update(u, y)
+    >>> monitor.events
+    [MonitorEvent(time=26.0, sensor='v3', status='attacked')]
+    """
+
+    def __init__(
+        self,
+        reference: Any,
+        *,
+        mean_time_between_false_alarms: float | None = None,
+        retrust: bool = True,
+        probation: float | None = None,
+        max_attacked: int | None = None,
+        trusted: Sensors = (),
+        tolerance: PerSensor | None = None,
+    ) -> None:
+        self.behavior = behavior = behavior_of(reference)
+        between = _samples(
+            mean_time_between_false_alarms, "mean_time_between_false_alarms", behavior
+        )
+        length = _samples(probation, "probation", behavior) or WINDOW
+        self._supervisor = Supervisor(
+            behavior._learned,
+            between or _SAMPLES_BETWEEN_ALARMS,
+            length if retrust else np.inf,
+            None if max_attacked is None else attack_count(max_attacked, len(behavior.sensors)),
+            frozenset(sensor_indices(trusted, behavior.sensors, "trusted")),
+            tolerance,
+        )
+        self._sensors, self._inputs = behavior.sensors, behavior.inputs
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget every sample and event."""
+        self._memory = self._supervisor.memory()
+        self._events: deque[MonitorEvent] = deque(maxlen=_MOST_EVENTS)
+        self._pending: GatedSample | None = None
+        self._flagged: dict[str, str] = {}
+        self._count = 0
+
+    @property
+    def events(self) -> list[MonitorEvent]:
+        """The latest thousand changes of status, oldest first."""
+        return list(self._events)
+
+    def update(self, u: Any, y: Any) -> MonitorStep:
+        """Take the inputs `u` and readings `y` of one sample.
+
+        Each is an array in the learned order, or a mapping by label. NaN marks
+        a missing value.
+        """
+        inputs = _vector(u, self._inputs, "u")
+        step = self._screen(y, inputs)
+        self._advance(inputs)
+        return step
+
+    def screen(self, y: Any) -> MonitorStep:
+        """Take the readings of a sample whose input is still to be chosen.
+
+        Compute the input from the result's `outputs`, then pass it to `apply`.
+        """
+        if self._supervisor.feedthrough:
+            raise ValueError(
+                "y depends on the input of the same sample in this behavior, so it cannot be "
+                "screened first; use update(u, y), or learn with feedthrough=False"
+            )
+        return self._screen(y, self._supervisor.scaling.u_level)
+
+    def apply(self, u: Any) -> None:
+        """Take the input that was applied at the sample last given to `screen`."""
+        self._advance(_vector(u, self._inputs, "u"))
+
+    def _screen(self, y: Any, u: Array) -> MonitorStep:
+        if self._pending is not None:
+            raise ValueError(
+                "y came before the last sample's u; call apply(u) after each screen(y)"
+            )
+        readings = _vector(y, self._sensors, "y")
+        self._pending = screened = self._supervisor.screen(self._memory, readings, u)
+        if screened.status is None and not self._flagged:
+            return MonitorStep(screened.outputs)
+        statuses = {ATTACKED: "attacked", HELD: "undecided", UNDECIDED: "undecided"}
+        status = () if screened.status is None else screened.status.tolist()
+        flagged = {self._sensors[j]: statuses[code] for j, code in enumerate(status) if code}
+        attacked, undecided = (
+            tuple(label for label in flagged if flagged[label] == status)
+            for status in ("attacked", "undecided")
+        )
+        if self._count < self._supervisor.warm_up:
+            # That nothing is known at the start is no news.
+            flagged = dict.fromkeys(attacked, "attacked")
+        if flagged != self._flagged:
+            time = self._count * self.behavior.dt
+            self._events.extend(
+                MonitorEvent(time, label, flagged.get(label, "attack-free"))
+                for label in self._sensors
+                if flagged.get(label) != self._flagged.get(label)
+            )
+            self._flagged = flagged
+        reason = CAUSES[screened.cause] if undecided else ""
+        return MonitorStep(screened.outputs, attacked, undecided, reason)
+
+    def _advance(self, u: Array) -> None:
+        if self._pending is None:
+            raise ValueError("u came before its sample's y; call screen(y) before each apply(u)")
+        screened, self._pending = self._pending, None
+        self._supervisor.advance(self._memory, screened, u)
+        self._count += 1
+
+
+def _samples(time: float | None, name: str, behavior: Behavior) -> float | None:
+    if time is not None and number(time, name) < behavior.dt:
+        raise ValueError(f"{name} is a time, and must be at least one period, {behavior.dt:g}")
+    return None if time is None else time / behavior.dt
+
+
+def _vector(values: Any, labels: tuple[str, ...], name: str) -> Array:
+    if type(values) is not np.ndarray and hasattr(values, "keys"):
+        if lacking := [label for label in labels if label not in values]:
+            raise ValueError(f"{name} lacks {listing(lacking)}; give NaN for a missing value")
+        values = [values[label] for label in labels]
+    vector = np.array(() if values is None else values, dtype=float).ravel()
+    if len(vector) != len(labels):
+        raise ValueError(
+            f"{name} has {len(vector)} values, but needs {len(labels)}: {listing(labels)}"
+        )
+    return vector

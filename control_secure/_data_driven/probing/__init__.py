@@ -1,0 +1,1 @@
+"""Replay and delay, from a known input alone."""

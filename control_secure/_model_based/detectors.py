@@ -1,0 +1,138 @@
+"""Whether a record fits a known model, for any subset of the sensors."""
+
+import numpy as np
+from scipy.special import chdtri, ndtri
+
+from .._core.consensus import KalmanDetector, indices, subset_of
+from .._core.gaps import predict, smooth
+from .._core.kalman import Model
+from .._core.numerics import OVERLAP, Array, mostly_missing, overlapping_blocks
+from .._core.search import Subset, search
+from .._core.whiteness import coloured, heavy_tailed
+
+
+class GaussianDetector(KalmanDetector):
+    """A detector for Gaussian noise.
+
+    The innovations s (T, p) of a true model are white, so over any window of L samples
+    ``sum s / sqrt(L)`` is standard normal and ``sum s^2`` is chi-square with L degrees of
+    freedom (Basseville and Nikiforov, 1993).
+    """
+
+    #: Innovations are clipped at so many deviations, and thresholds are so many times wider.
+    clip, widening = np.inf, 1.0
+
+    def __init__(self, model: Model, u: Array, y: Array, false_alarm: float) -> None:
+        super().__init__(model, u, y)
+        self.false_alarm = false_alarm
+        self._ratios: dict[Subset, Array] = {}
+
+    def misfit(self, kept: Subset) -> float:
+        return float(self.ratios(kept).max())
+
+    def ranking(self, kept: Subset) -> list[int]:
+        return [int(sensor) for sensor in indices(kept)[np.argsort(-self.ratios(kept))]]
+
+    def ratios(self, kept: Subset) -> Array:
+        """Return the evidence against each sensor of `kept`, over its limit."""
+        if kept not in self._ratios:
+            self._ratios[kept] = self._measure(kept)
+        return self._ratios[kept]
+
+    def error_scale(self, kept: Subset) -> Array:
+        return np.full(self.y.shape[1], self.widening)
+
+    def doubted(self, kept: Subset) -> Subset:
+        """Return the sensors of a subset that fits which may lie all the same."""
+        return frozenset()
+
+    def innovations(self, kept: Subset, rows: slice = slice(OVERLAP)) -> Array:
+        """Return each sensor's innovations given the others', in deviations."""
+        kalman = self.filter(kept)
+        errors = predict(kalman, self.u[rows], self.y[rows][:, indices(kept)])[1]
+        return np.asarray(errors @ kalman.weight / np.sqrt(np.diag(kalman.weight)))
+
+    def _measure(self, kept: Subset) -> Array:
+        samples, sensors = self.y.shape
+        worst = np.zeros(len(kept))
+        for around, _ in overlapping_blocks(samples):
+            white = self.innovations(kept, around)
+            white /= np.maximum(np.abs(white).max(axis=1, keepdims=True) / self.clip, 1.0)
+            white /= self.widening
+            sums, squares = (
+                np.cumsum(np.vstack([0 * white[:1], x]), axis=0) for x in (white, white**2)
+            )
+            lengths = [2**k for k in range(len(white).bit_length())]
+            for n in lengths:
+                windows = min(samples, 8 * samples / n)
+                chance = self.false_alarm / (2 * len(lengths) * sensors * windows)
+                shift = np.abs(sums[n:] - sums[:-n]) / np.sqrt(n) / -ndtri(chance / 2)
+                power = np.abs(squares[n:] - squares[:-n]) - n
+                ratio = np.maximum(shift, np.sqrt(np.maximum(power, 0.0) / (chdtri(n, chance) - n)))
+                if not self._ratios and ratio.max() > worst.max():
+                    self.peak = around.start + int(ratio.max(axis=1).argmax()) + n // 2
+                worst = np.maximum(worst, ratio.max(axis=0))
+        return worst
+
+
+class HeavyTailDetector(GaussianDetector):
+    """A detector for heavy-tailed noise, where no few samples may decide."""
+
+    clip, widening = 3.0, 1.3
+
+
+class ColouredNoiseDetector(GaussianDetector):
+    """A detector for coloured noise, of which only the size is known.
+
+    It contradicted on gross, lasting evidence alone, and doubts what white noise
+    would not give.
+    """
+
+    clip, widening = 10.0, 3.0
+
+    def doubted(self, kept: Subset) -> Subset:
+        strict = GaussianDetector(self.model, self.u, self.y, self.false_alarm)
+        return frozenset(indices(kept)[strict.ratios(kept) > 1].tolist())
+
+
+def detector_for(model: Model, u: Array, y: Array) -> type[GaussianDetector]:
+    """Return the kind of detector that suits a record whose noise had to be estimated."""
+    present = subset_of(~mostly_missing(y))
+    if not present:
+        return GaussianDetector
+    # Gross liars would hide the shape of the noise.
+    rough = ColouredNoiseDetector(model, u, y, 0.01)
+    white = rough.innovations(present - (search(rough, present, None, frozenset()).best or set()))
+    if coloured(white):
+        return ColouredNoiseDetector
+    return HeavyTailDetector if heavy_tailed(white) else GaussianDetector
+
+
+class BoundedNoiseDetector(GaussianDetector):
+    """A detector for sensor noise within known bounds, the square roots of the model's R.
+
+    Any residual r of a least-squares fit is orthogonal to every trajectory,
+    so if the bounds hold, r'y is at most the sum of ``|r|`` times the bounds.
+    Alternating projections look for an r that breaks this: a proof of misfit.
+    """
+
+    def _measure(self, kept: Subset) -> Array:
+        kalman, chosen = self.filter(kept), indices(kept)
+        bounds = np.sqrt(np.diag(self.model.R))[chosen]
+        y = self.y[:, chosen]
+
+        def unexplained(u: Array, readings: Array) -> Array:
+            return np.nan_to_num(smooth(kalman, u, readings)[2]) * bounds
+
+        residual = point = unexplained(self.u, y)
+        suspicion, best = np.abs(residual).max(axis=0), 0.0
+        if not self._ratios:
+            self.peak = int(np.abs(residual).max(axis=1).argmax())
+        for _ in range(60):
+            excess = point - np.clip(point, -1.0, 1.0)
+            if best > 1.5 or np.abs(excess).max() < 1e-3:
+                break
+            witness = unexplained(0 * self.u, np.where(np.isnan(y), np.nan, excess * bounds))
+            best = max(best, float(np.sum(witness * residual) / (np.abs(witness).sum() + 1e-9)))
+            point = point - 1.9 * (excess - witness)
+        return np.asarray(suspicion / max(suspicion.max(), 1e-300) * best / 1.001)
