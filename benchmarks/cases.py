@@ -110,7 +110,7 @@ def simulated_rigs(seed=0):
 def simulated(rig, clean_windows, attacked_windows, seed=0):
     """Count false alarms, and right sensors and kinds, for one rig at default settings.
 
-    The attacks are the window trial's, on the record. One is *clear* if its
+    The attacks are the field trial's, on the record, with exact copies. One is *clear* if its
     RMS is at least five times the sensor's noise.
     """
     rng, counts = np.random.default_rng(seed), Counter()
@@ -123,7 +123,7 @@ def simulated(rig, clean_windows, attacked_windows, seed=0):
         counts["false alarms"] += bool(verdict.attacked or verdict.undecided)
         for kind in KINDS * (window < attacked_windows):
             j, start = int(rng.integers(y.shape[1])), int(rng.integers(120, 181))
-            false = attacked(y, kind, j, start, level[j], spread[j], rng)
+            false = attacked(y, kind, j, start, level[j], spread[j], rng, dither=0.0)
             if np.sqrt(np.mean((false - y)[start:, j] ** 2)) >= 5 * rig.sensor_noise * rig.size[j]:
                 verdict = cs.identify_attacks(behavior, response(u, false))
                 label = verdict.sensors[j]

@@ -12,7 +12,20 @@ WHERE_FROM = (
     "set CONTROL_SECURE_DATA to a folder with the third-party records; "
     "docs/data.rst says where each comes from"
 )
-MEASURED = ("mirror", "frame", "steam-generator", "evaporator")
+MEASURED = (
+    "mirror",
+    "frame",
+    "steam-generator",
+    "mast",
+    "evaporator",
+    "drone",
+    "turbine",
+    "tennessee",
+    "flow-rig",
+)
+FLOW_RIG_RUNS = ("1_1", "2_1", "3_1", "4_1", "5_2", "6_1")
+#: The mast's maintainers logged no fault in so many first rows.
+MAST_HEALTHY = 22_032
 
 
 def folder():
@@ -37,11 +50,49 @@ def mirror(part):
     return [np.load(folder() / "mirror" / f"{side}_{part}.npy")[:, :, 0, 0] for side in "uy"]
 
 
+def _pair(path):
+    with np.load(path) as arrays:
+        return arrays["u"].astype(float), arrays["y"].astype(float)
+
+
+def tennessee(run):
+    with np.load(folder() / "tennessee" / "tennessee.npz") as arrays:
+        return np.hsplit(arrays[run].astype(float), [41])[::-1]
+
+
+def flow_rig(run):
+    """Return the clean inputs and readings of a run, the live ones, and the live fault's mask."""
+    path = folder() / "flow-rig" / f"run{run}.npz"
+    u, y = _pair(path)
+    with np.load(path) as arrays:
+        split, fault = int(arrays["clean_rows"]), arrays["fault"].astype(bool)
+    return u[:split], y[:split], u[split:], y[split:], fault[split:]
+
+
+def mast():
+    return pd.read_csv(folder() / "mast" / "mast.csv", index_col=0, parse_dates=True)
+
+
+def mast_log():
+    return pd.read_csv(folder() / "mast" / "faults.csv")
+
+
 def measured(name):
     """Return the clean inputs and readings of a record, then the live ones."""
     if name == "mirror":
         return *mirror("100mV_train"), *mirror("100mV_test")
-    if name == "frame":
+    if name == "drone":
+        return *_pair(folder() / "drone" / "clean.npz"), *_pair(folder() / "drone" / "live.npz")
+    if name == "tennessee":
+        return *tennessee("clean"), *tennessee("fault0")
+    if name == "mast":
+        y = mast().to_numpy(float)[:MAST_HEALTHY]
+        u = y[:, :0]
+    elif name == "turbine":
+        u, y = np.hsplit(pd.read_csv(folder() / "turbine" / "2011.csv").to_numpy(), [3])
+    elif name == "flow-rig":
+        u, y = flow_rig("2_1")[:2]
+    elif name == "frame":
         table = loadmat(folder() / "frame" / "flexibleStructure.mat")["flexibleStructure"]
         u, y = table[:, :2], table[:, 2:]
     elif name == "evaporator":

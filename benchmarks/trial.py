@@ -1,4 +1,4 @@
-"""The window trial: seven attacks on random windows of a measured record."""
+"""The field trial: seven attacks on evenly spaced windows of a measured record."""
 
 from collections import Counter
 
@@ -9,49 +9,70 @@ import control_secure as cs
 from . import records
 
 KINDS = ("bias", "ramp", "noise", "gain", "delay", "freeze", "replay")
+SHARES = ("exact", "missed", "wrong blame", "false alarm", "doubt")
 WINDOW = 300
 
 
-def attacked(y, kind, sensor, start, level, spread, rng):
-    """Return readings with one of the trial's attacks on `sensor` from `start`."""
+def attacked(y, kind, sensor, start, level, spread, rng, dither=0.01):
+    """Return readings with one of the trial's attacks on `sensor` from `start`.
+
+    A freeze and a replay carry noise of `dither` deviations, so that neither is an exact copy.
+    """
     y = y.copy()
     own, count = y[:, sensor].copy(), len(y) - start
+    noise = spread * rng.standard_normal(count)
     y[start:, sensor] = {
         "bias": own[start:] + 0.5 * spread,
         "ramp": own[start:] + np.linspace(0, spread, count),
-        "noise": own[start:] + 0.3 * spread * rng.standard_normal(count),
+        "noise": own[start:] + 0.3 * noise,
         "gain": level + 1.5 * (own[start:] - level),
         "delay": own[start - 5 : -5],
-        "freeze": own[start - 1],
-        "replay": own[start - 100 : -100],
+        "freeze": own[start - 1] + dither * noise,
+        "replay": own[start - 100 : -100] + dither * noise,
     }[kind]
     return y
 
 
 def ours(u, y):
-    """Learn with defaults; return a function from a window to its blamed sensors."""
+    """Learn with defaults; return a function from a window to its attacked and undecided."""
     behavior = cs.learn_behavior(records.response(u, y))
 
     def blame(u, y):
         verdict = cs.identify_attacks(behavior, records.response(u, y))
-        return {verdict.sensors.index(label) for label in verdict.attacked}
+        return [set(map(verdict.sensors.index, x)) for x in (verdict.attacked, verdict.undecided)]
 
     return blame
 
 
-def window_trial(record, blame, windows, seed=0):
-    """Return the shares of exact answers, false alarms and wrong blame, and exact by kind."""
+def windows_of(record, windows, seed=0):
+    """Yield the kind of attack and its sensor (both None if untouched), inputs and readings."""
     _, clean, u, y = record
-    rng, counts = np.random.default_rng(seed), Counter()
-    level, spread = clean.mean(axis=0), clean.std(axis=0)
-    for _ in range(windows):
-        first = rng.integers(len(y) - WINDOW + 1)
+    rng, level, spread = np.random.default_rng(seed), clean.mean(axis=0), clean.std(axis=0)
+    for first in np.linspace(0, len(y) - WINDOW, windows).astype(int):
         part = slice(first, first + WINDOW)
-        counts["false alarm"] += bool(blame(u[part], y[part]))
+        yield None, None, u[part], y[part]
         for kind in KINDS:
             j, start = int(rng.integers(y.shape[1])), rng.integers(120, 181)
-            blamed = blame(u[part], attacked(y[part], kind, j, start, level[j], spread[j], rng))
+            yield kind, j, u[part], attacked(y[part], kind, j, start, level[j], spread[j], rng)
+
+
+def shares(answers):
+    """Return the five shares, and exact by kind, of (kind, sensor, attacked, undecided) rows."""
+    counts = Counter()
+    for kind, j, blamed, undecided in answers:
+        if kind is None:
+            counts["windows"] += 1
+            counts["false alarm"] += bool(blamed)
+            counts["doubt"] += bool(undecided and not blamed)
+        else:
             counts[kind] += blamed == {j}
             counts["exact"] += (blamed == {j}) / len(KINDS)
+            counts["missed"] += (j not in blamed | undecided) / len(KINDS)
             counts["wrong blame"] += bool(blamed - {j}) / len(KINDS)
-    return {key: counts[key] / windows for key in ("exact", "false alarm", "wrong blame", *KINDS)}
+    return {key: counts[key] / counts["windows"] for key in (*SHARES, *KINDS)}
+
+
+def field_trial(record, windows=20, seed=0):
+    """Return the product's shares on a record."""
+    blame = ours(*record[:2])
+    return shares((kind, j, *blame(u, y)) for kind, j, u, y in windows_of(record, windows, seed))

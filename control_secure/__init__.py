@@ -8,13 +8,15 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from . import attacks, paper, plants
     from ._cross_check import CrossCheck, cross_check
-    from ._data_driven.behavior.behavior import Behavior, learn_behavior, load_behavior
-    from ._data_driven.isolation.identify import identify_attacks
+    from ._data_driven.behavior.behavior import Behavior, load_behavior
+    from ._data_driven.isolation.identify import audit_record, identify_attacks
+    from ._data_driven.isolation.self_check import learn_behavior
     from ._data_driven.learning.excitation import excitation_order, exciting_input
     from ._data_driven.monitor.iosystem import create_monitor_iosystem
     from ._data_driven.monitor.monitor import Monitor, MonitorEvent, MonitorStep
     from ._data_driven.probing.delay import identify_delay
     from ._data_driven.probing.replay import identify_replay
+    from ._incident import Incident
     from ._model_based.degree import relative_degree
     from ._model_based.estimate import secure_state_estimate
     from ._model_based.observability import SensorSubsetObservability, sensor_redundancy
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Behavior",
     "CrossCheck",
+    "Incident",
     "Monitor",
     "MonitorEvent",
     "MonitorStep",
@@ -36,6 +39,7 @@ __all__ = [
     "Verdict",
     "as_response",
     "attacks",
+    "audit_record",
     "create_monitor_iosystem",
     "cross_check",
     "excitation_order",
@@ -59,10 +63,11 @@ __all__ = [
 # Importing python-control takes a second, which `control-secure --help` must not.
 _HOMES = {
     "_cross_check": "CrossCheck cross_check",
-    "_data_driven.behavior.behavior": "Behavior learn_behavior load_behavior",
+    "_data_driven.behavior.behavior": "Behavior load_behavior",
+    "_data_driven.isolation.self_check": "learn_behavior",
     "_data_driven.probing.delay": "identify_delay",
     "_data_driven.learning.excitation": "excitation_order exciting_input",
-    "_data_driven.isolation.identify": "identify_attacks",
+    "_data_driven.isolation.identify": "audit_record identify_attacks",
     "_data_driven.monitor.iosystem": "create_monitor_iosystem",
     "_data_driven.monitor.monitor": "Monitor MonitorEvent MonitorStep",
     "_data_driven.probing.replay": "identify_replay",
@@ -74,6 +79,7 @@ _HOMES = {
     "_model_based.witness": "undetectable_attack",
     "_records.files": "read_log",
     "_records.arrays": "as_response",
+    "_incident": "Incident",
     "_verdict": "Verdict",
 }
 

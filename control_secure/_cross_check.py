@@ -9,8 +9,9 @@ import numpy as np
 
 from ._core.kalman import Filter, Model
 from ._core.numerics import NOISE_FLOOR, Array
-from ._data_driven.behavior.behavior import Behavior, learn_behavior
+from ._data_driven.behavior.behavior import Behavior
 from ._data_driven.isolation.identify import identify_attacks
+from ._data_driven.isolation.self_check import learn_behavior
 from ._data_driven.probing.rise import rises
 from ._model_based.degree import staircase_degrees
 from ._model_based.detectors import ColouredNoiseDetector, GaussianDetector, detector_for
@@ -19,10 +20,10 @@ from ._model_based.observability import SensorSubsetObservability
 from ._model_based.problem import EstimationProblem
 from ._model_based.sampling import Sampled, Units, matched
 from ._model_based.system import Plant, plant_of
-from ._records.arguments import Sensors, sensor_indices
+from ._records.arguments import Sensors, trusted_channels
 from ._records.record import Record, Response, System, listing, unpack, unpack_runs
-from ._tables import html_table, text_table
-from ._verdict import ByLabel, Verdict
+from ._tables import ByLabel, html_table, text_table
+from ._verdict import Verdict
 
 #: A model fits if its prediction errors are at most this many times the learned model's.
 _FITS = 1.5
@@ -108,7 +109,8 @@ def cross_check(
     runs = [matched(plant, run, "clean") for run in unpack_runs(clean, "clean")]
     given = unpack(response, "response")
     live = matched(plant, given, "response")
-    honest = [live.sensors[j] for j in sensor_indices(trusted, live.sensors, "trusted")]
+    sensors, inputs = trusted_channels(trusted, live.sensors, live.inputs)
+    honest = [*(live.sensors[j] for j in sensors), *(live.inputs[i] for i in inputs)]
     behavior = learn_behavior([run.response() for run in runs])
     settings = {"max_attacked": max_attacked, "trusted": honest, "false_alarm": false_alarm}
     data = identify_attacks(behavior, live.response(), **settings)  # type: ignore[arg-type]

@@ -1,11 +1,27 @@
-"""Files that are written whole or not at all."""
+"""Files that are written whole or not at all, and archives that are safe to unpack."""
 
 import os
 import secrets
+import shutil
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
+
+
+class TooLargeError(ValueError):
+    """A file would take more memory than is allowed."""
+
+
+def check_unpacked(file: BinaryIO | Path, most: int) -> None:
+    """Refuse a zip archive whose members hold more than `most` bytes; no more can be read."""
+    with zipfile.ZipFile(file) as archive:
+        size = sum(member.file_size for member in archive.infolist())
+    if not isinstance(file, Path):
+        file.seek(0)
+    if size > most:
+        raise TooLargeError(f"it unpacks to {size:,} bytes, and the limit is {most:,}")
 
 
 @contextmanager
@@ -18,10 +34,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
         raise OSError(f"cannot write {path}: it is not a regular file")
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
     try:
-        with draft.open("xb") as stream:
+        # A private file's successor must not be readable even while it is written.
+        mode = 0o600 if target.exists() else 0o666
+        with open(draft, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as stream:
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
+        if target.exists():
+            shutil.copymode(target, draft)
         draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)

@@ -1,8 +1,35 @@
 """Tables for terminals and notebooks."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from html import escape
+from typing import TypeVar
+
+_Value = TypeVar("_Value")
+
+
+class ByLabel(Mapping[str, _Value]):
+    """A read-only mapping from sensor labels."""
+
+    def __init__(self, items: Iterable[tuple[str, _Value]] = ()) -> None:
+        self._items = dict(items)
+
+    def __getitem__(self, label: str) -> _Value:
+        return self._items[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+def printable(text: str) -> str:
+    """Return `text` with control characters escaped, so that a label cannot steer a terminal."""
+    return "".join(c if c.isprintable() or c in "\n\u00a0" else ascii(c)[1:-1] for c in text)
 
 
 def text_table(rows: Sequence[Sequence[str]], title: str, *notes: str) -> str:
@@ -14,7 +41,7 @@ def text_table(rows: Sequence[Sequence[str]], title: str, *notes: str) -> str:
         for row in zip(*columns, strict=True)
     ]
     wrapped = [textwrap.fill(note, 88, break_on_hyphens=False) for note in notes if note]
-    return "\n".join([title, *lines, *wrapped])
+    return printable("\n".join([title, *lines, *wrapped]))
 
 
 def html_table(rows: Sequence[Sequence[str]], title: str, *notes: str) -> str:

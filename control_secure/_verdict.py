@@ -1,67 +1,47 @@
 """The answer to "which sensors can I trust?"."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ._core.diagnosis import Finding
-from ._core.numerics import Array
+from ._core.hypotheses import Event
+from ._core.numerics import Array, long_gaps
 from ._core.reconstruction import Trace
-from ._core.search import Outcome
-from ._records.record import Record, Response, listing
-from ._tables import html_table, text_table
+from ._core.spans import GAP
+from ._details import STATUSES, Details
+from ._incident import Incident, incident_of
+from ._records.record import Channels, Record, Response, listing
+from ._tables import ByLabel, html_table, text_table
 
-_Value = TypeVar("_Value")
-
-
-class ByLabel(Mapping[str, _Value]):
-    """A read-only mapping from sensor labels."""
-
-    def __init__(self, items: Iterable[tuple[str, _Value]] = ()) -> None:
-        self._items = dict(items)
-
-    def __getitem__(self, label: str) -> _Value:
-        return self._items[label]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._items)
-
-    def __len__(self) -> int:
-        return len(self._items)
-
-    def __repr__(self) -> str:
-        return repr(self._items)
-
-
-@dataclass(frozen=True)
-class Details:
-    """What plots and reports need besides the public fields, by sensor position."""
-
-    record: Record
-    findings: Mapping[int, Finding]
-    traces: Mapping[int, Trace]
+#: A sensor with long gaps over this share of a record is not vouched for.
+_LACKING = 0.25
+#: The most reasons of one sort that a verdict repeats.
+_MOST_REASONS = 3
+#: The most incidents that a printed verdict lists.
+_MOST_LINES = 20
 
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
     """Which sensors are attacked, attack-free or undecided.
 
-    An *explanation* is a least set of sensors, not all of them, without which
-    the record fits the plant. Those that count have at most `max_attacked`
-    sensors or, when that is None, are the smallest. A verdict is immutable;
-    `identify_attacks` and its relatives make one.
+    A sensor is attacked if some incident names it, and otherwise undecided if some
+    incident leaves it so. A verdict is immutable; `identify_attacks` and its
+    relatives make one.
 
     Attributes
     ----------
     sensors : tuple of str
         All labels, in sensor order.
     attacked : tuple of str
-        The sensors in every explanation.
+        The sensors that some incident names.
     attack_free : tuple of str
-        The sensors in no explanation.
+        The sensors that no incident names or leaves undecided.
     undecided : tuple of str
         The rest.
     reason : str
@@ -69,14 +49,22 @@ class Verdict:
     onset : mapping
         For each attacked sensor, the time of its first false sample.
     end : mapping
-        For each attack that stopped, the time of the first honest sample.
+        For each sensor whose last attack stopped, the time of the first honest sample.
     kind : mapping
-        'bias', 'ramp', 'gain', 'noise', 'delay', 'freeze', 'replay' or 'other'.
+        'bias', 'ramp', 'gain', 'noise', 'delay', 'freeze', 'replay', 'spike' or
+        'other'. A sensor with several incidents has that of its longest.
     size : mapping
         The offset of a bias, the final offset of a ramp, the factor of a
         gain, and otherwise the RMS error; all but the factor in sensor units.
     delay : mapping
         For a delay, or a replay from this record, the lag in samples.
+    incidents : tuple of Incident
+        By start. Empty exactly when nothing misfits.
+    attacked_inputs : tuple of str
+        The inputs that some incident names.
+    unchecked : tuple of str
+        Those of `attack_free` on which a bias as large as their own clean
+        deviation could have gone unseen.
     """
 
     sensors: tuple[str, ...]
@@ -89,6 +77,9 @@ class Verdict:
     kind: Mapping[str, str]
     size: Mapping[str, float]
     delay: Mapping[str, int]
+    incidents: tuple[Incident, ...]
+    attacked_inputs: tuple[str, ...]
+    unchecked: tuple[str, ...]
     _details: Details = field(compare=False)
     _sensitivity: Mapping[str, float] = field(compare=False)
 
@@ -102,17 +93,33 @@ class Verdict:
 
     @property
     def reconstructed(self) -> Response:
-        """The response, with each attacked sensor replaced by its estimate.
+        """The response, with estimates in place of the readings that incidents name.
 
         Samples of which there is no estimate are NaN.
         """
         record = self._details.record
         y = record.y.copy()
+        false = self._details.statuses() == STATUSES.index("attacked")
         for sensor in self._details.findings:
-            y[:, sensor] = self._details.traces[sensor].estimate
+            trace = self._details.trace(sensor)
+            y[false[:, sensor], sensor] = (
+                np.nan if trace is None else trace.estimate[false[:, sensor]]
+            )
         return replace(
             record, y=y, input_labels=record.inputs, output_labels=self.sensors
         ).response()
+
+    @property
+    def timeline(self) -> pd.DataFrame:
+        """Each sample's status, with time down the rows and a column for each sensor.
+
+        A sensor is undecided during a long gap in its readings.
+        """
+        columns = (
+            pd.Categorical.from_codes(codes, STATUSES) for codes in self._details.statuses().T
+        )
+        time = pd.Index(self._details.record.t, name="time", copy=True)
+        return pd.DataFrame(dict(zip(self.sensors, columns, strict=True)), index=time)
 
     def status(self, sensor: str) -> str:
         """Return 'attacked', 'attack-free' or 'undecided' for a label."""
@@ -126,9 +133,18 @@ class Verdict:
         """Return the fields as plain JSON types, with None for a number that is not finite."""
         plain: dict[str, Any] = {
             name: list(getattr(self, name))
-            for name in ("sensors", "attacked", "attack_free", "undecided")
+            for name in (
+                "sensors",
+                "attacked",
+                "attack_free",
+                "undecided",
+                "attacked_inputs",
+                "unchecked",
+            )
         }
+        plain["incidents"] = [incident.to_dict() for incident in self.incidents]
         plain["reason"] = self.reason
+        plain["account"] = [*self._details.record.account, *self._details.notes]
         plain["kind"] = dict(self.kind)
         for name in ("onset", "end", "size", "delay", "sensitivity"):
             values = getattr(self, name).items()
@@ -154,26 +170,30 @@ class Verdict:
         return verdict_plot(self, sensors, title)
 
     def save_report(self, path: str | os.PathLike[str], *, title: str = "Sensor check") -> None:
-        """Write the verdict, with plots of the suspect sensors, as one HTML file."""
+        """Write the timeline, and each incident close up, as one HTML file."""
         from ._report.page import write_report
 
         write_report(self, path, title)
 
     def _summary(self) -> str:
-        groups = {"attacked": self.attacked, "undecided": self.undecided}
+        groups = {
+            "attacked": self.attacked,
+            "faulty inputs": self.attacked_inputs,
+            "undecided": self.undecided,
+        }
         parts = [f"{name}: {listing(labels)}" for name, labels in groups.items() if labels]
         return "; ".join([*parts, f"{len(self.attack_free)} of {len(self.sensors)} attack-free"])
 
-    def _table(self) -> list[list[str]]:
-        rows, record = (
-            [["sensor", "status", "since", "until", "kind", "size"]],
-            self._details.record,
-        )
+    def _table(self, worth: bool = False) -> list[list[str]]:
+        """Return a row for each sensor; with `worth`, also the bias that would be noticed."""
+        rows = [["sensor", "status", "since", "until", "kind", "size", "bias noticed from"]]
+        record = self._details.record
         for sensor, label in enumerate(self.sensors):
-            rows.append([label, self.status(label), "", "", "", ""])
+            least = f"{self.sensitivity[label]:.3g}" if worth and self.sensitivity else ""
+            rows.append([label, self.status(label), "", "", "", "", least])
             if found := self._details.findings.get(sensor):
                 lag = f" by {found.delay} samples" if found.delay else ""
-                rows[-1][2:] = [
+                rows[-1][2:6] = [
                     record.when(found.start),
                     record.when(found.stop) if label in self.end else "",
                     found.kind + lag,
@@ -181,65 +201,128 @@ class Verdict:
                 ]
         return rows
 
+    def _unchecked_note(self) -> str:
+        if not self.sensitivity:
+            return ""
+        lead = "Unchecked, since a bias as large as their own deviation could have gone unseen"
+        return f"{lead}: {listing(self.unchecked, 50)}." * bool(self.unchecked)
+
+    def _notes(self) -> list[str]:
+        """Return what follows the table: the incidents, unless the table says it all."""
+        notes = [self.reason, self._unchecked_note()]
+        if all(each.cause == "sensor" for each in self.incidents) and sum(
+            len(each.channels) for each in self.incidents
+        ) == len(self.attacked):
+            return notes
+        lines = [f"{each._span()}: {each._what()}" for each in self.incidents[:_MOST_LINES]]
+        rest = len(self.incidents) - len(lines)
+        return [*lines, f"and {rest} more in Verdict.incidents" * bool(rest), *notes]
+
     def __str__(self) -> str:
-        return text_table(self._table(), self._summary(), self.reason)
+        return text_table(self._table(), self._summary(), *self._notes())
 
     __repr__ = __str__
 
     def _repr_html_(self) -> str:
-        return html_table(self._table(), self._summary(), self.reason)
+        return html_table(self._table(), self._summary(), *self._notes())
 
 
 def make_verdict(
     record: Record,
-    findings: Mapping[int, Finding],
-    undecided: Iterable[int],
+    events: Iterable[Event],
+    unjudged: Iterable[int],
     reasons: Iterable[str],
-    traces: Mapping[int, Trace],
     sensitivity: Array | None = None,
+    deviation: Array | None = None,
+    notes: Iterable[str] = (),
 ) -> Verdict:
-    """Build a verdict; the sensors with `findings` are the attacked ones."""
-    labels, doubted = record.sensors, set(undecided) - set(findings)
-    named = [(labels[sensor], findings[sensor]) for sensor in sorted(findings)]
+    """Build a verdict from events in the record's units.
+
+    The `unjudged` sensors are undecided throughout, for one of the `reasons`. `sensitivity`
+    is the bias on each sensor that would be named, and `deviation` its clean deviation.
+    """
     own = replace(record, t=record.t.copy(), u=record.u.copy(), y=record.y.copy())
+    details = Details(
+        own, tuple(sorted(events, key=lambda event: event.start)), frozenset(unjudged), tuple(notes)
+    )
+    labels, findings, samples = record.sensors, details.findings, len(record.t)
+    incidents = tuple(incident_at(record, event) for event in details.events)
+    gaps = long_gaps(record.y, GAP)
+    lacking = (
+        set(np.flatnonzero(gaps.mean(axis=0) >= _LACKING).tolist())
+        - details.unjudged
+        - set(findings)
+    )
+    doubted = details.unjudged.union(lacking, *(event.undecided for event in details.events)) - set(
+        findings
+    )
+    free = [j for j in range(len(labels)) if j not in doubted and j not in findings]
+    doubts = [
+        incident.reason
+        for event, incident in zip(details.events, incidents, strict=True)
+        if event.undecided & doubted or event.cause in ("plant", "unknown")
+    ]
+    doubts = list(dict.fromkeys(doubts))[:_MOST_REASONS]
+    doubts += [
+        f"{labels[j]} is missing for {gaps[:, j].mean():.0%} of the record, from "
+        f"{record.when(int(gaps[:, j].argmax()))}."
+        for j in sorted(lacking)[:_MOST_REASONS]
+    ]
+    named = [(labels[j], found) for j, found in findings.items()]
+    faulty = {i for event in details.events if event.cause == "input" for i in event.channels}
+    blind = (
+        np.ones(len(labels), dtype=bool)
+        if sensitivity is None or deviation is None
+        else sensitivity > deviation
+    )
     return Verdict(
         sensors=labels,
         attacked=tuple(label for label, _ in named),
-        attack_free=tuple(
-            s for j, s in enumerate(labels) if j not in doubted and j not in findings
-        ),
-        undecided=tuple(labels[sensor] for sensor in sorted(doubted)),
-        reason=" ".join(reason for reason in reasons if reason),
+        attack_free=tuple(labels[j] for j in free),
+        undecided=tuple(labels[j] for j in sorted(doubted)),
+        reason=" ".join(reason for reason in (*doubts, *reasons) if reason),
         onset=ByLabel((label, float(record.t[found.start])) for label, found in named),
-        end=ByLabel((label, float(record.t[f.stop])) for label, f in named if f.stop < len(own.t)),
+        end=ByLabel((label, float(record.t[f.stop])) for label, f in named if f.stop < samples),
         kind=ByLabel((label, found.kind) for label, found in named),
         size=ByLabel((label, float(found.size)) for label, found in named),
         delay=ByLabel((label, found.delay) for label, found in named if found.delay),
-        _details=Details(own, dict(findings), dict(traces)),
+        incidents=incidents,
+        attacked_inputs=tuple(record.inputs[i] for i in sorted(faulty)),
+        unchecked=tuple(labels[j] for j in free if blind[j]),
+        _details=details,
         _sensitivity=ByLabel(
             () if sensitivity is None else zip(labels, sensitivity.tolist(), strict=True)
         ),
     )
 
 
+def incident_at(record: Record, event: Event) -> Incident:
+    """Return an event of a record with that record's labels and times."""
+    over = event.stop < len(record.t)
+    times = float(record.t[event.start]), float(record.t[event.stop]) if over else None
+    when = record.when(event.start), record.when(event.stop) if over else ""
+    return incident_of(event, Channels.of(record), times, when)
+
+
+def sensor_events(findings: Mapping[int, Finding], traces: Mapping[int, Trace]) -> list[Event]:
+    """Return the events of sensors that a known input contradicts."""
+    return [
+        Event(
+            "sensor",
+            f.start,
+            f.stop,
+            (j,),
+            "own past" if f.kind == "freeze" else "input alone",
+            findings={j: f},
+            traces={j: traces[j]},
+        )
+        for j, f in findings.items()
+    ]
+
+
 def names(record: Record, sensors: Iterable[int]) -> str:
     """Return some sensors' labels for a message."""
     return listing([record.sensors[sensor] for sensor in sorted(sensors)])
-
-
-def outcome_reason(outcome: Outcome, record: Record, max_attacked: int | None) -> str:
-    """Say why a search left sensors undecided."""
-    doubted = names(record, outcome.undecided)
-    limit = "" if max_attacked is None else f" at most {max_attacked} of the"
-    return {
-        "": "",
-        "ambiguous": f"Several sets of liars explain the record, and they differ in {doubted}.",
-        "unexplained": (
-            f"No explanation: the record does not fit without any choice of{limit} untrusted "
-            "sensors. Too many sensors lie, or the plant itself has changed."
-        ),
-        "budget": f"The search ran out of its budget before it could settle {doubted}.",
-    }[outcome.cause]
 
 
 def support_caveat(max_attacked: int | None, redundancy: int) -> str:

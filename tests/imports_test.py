@@ -10,6 +10,7 @@ PACKAGE = Path(__file__).parents[1] / "control_secure"
 LAYERS = [
     ["_core", "_files", "_tables"],
     ["_records"],
+    ["_incident", "_details"],
     ["_verdict", "_attack_blocks", "plants", "paper"],
     ["_data_driven.learning", "attacks"],
     ["_data_driven.detection"],

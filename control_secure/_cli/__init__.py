@@ -3,10 +3,12 @@
 import argparse
 import os
 import sys
+import traceback
 from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
+from .._tables import printable
 
 
 class _Parser(argparse.ArgumentParser):
@@ -54,12 +56,13 @@ def _parser() -> argparse.ArgumentParser:
 
     check = commands.add_parser(
         "check",
-        help="name the attacked sensors in a log",
-        epilog="Exit status: 0 if all sensors are attack-free, 1 if any is attacked or undecided, "
-        "2 on bad input.",
+        help="find the incidents in a log, and their causes",
+        description="With no clean log or behavior, the log is judged by itself.",
+        epilog="Exit status: 0 if all is well, 1 on any incident or undecided sensor, 2 on bad "
+        "input, 3 on an unexpected failure.",
     )
     check.add_argument("live", metavar="LIVE", help="the log to judge")
-    add = check.add_mutually_exclusive_group(required=True).add_argument
+    add = check.add_mutually_exclusive_group().add_argument
     add(
         "--clean",
         nargs="+",
@@ -77,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     add = check.add_argument
     add("--max-attacked", type=int, metavar="M", help="count every explanation of up to M liars")
-    add("--trusted", type=_names, metavar="A,B", help="sensors known to be honest")
+    add("--trusted", type=_names, metavar="A,B", help="sensors and inputs known to be honest")
     add(
         "--false-alarm",
         type=float,
@@ -124,9 +127,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-    from . import commands
-
     try:
+        from . import commands
+
         return int(getattr(commands, options.command)(options))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -136,5 +139,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, TypeError, OSError, MemoryError) as error:
         named = isinstance(error, OSError) and error.filename
         message = f"{error.filename}: {error.strerror}" if named else str(error) or "out of memory"  # type: ignore[union-attr]
-        print(f"control-secure: error: {' '.join(message.split())}", file=sys.stderr)
+        print(f"control-secure: error: {printable(' '.join(message.split()))}", file=sys.stderr)
         return 2
+    except Exception:
+        # Python's own status would be 1, which here means that something was found.
+        traceback.print_exc()
+        print("control-secure: an unexpected failure, and no verdict", file=sys.stderr)
+        return 3

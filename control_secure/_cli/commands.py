@@ -5,21 +5,20 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import control as ct
-import numpy as np
-
-from .._data_driven.behavior.behavior import learn_behavior, load_behavior
-from .._data_driven.isolation.identify import identify_attacks
+from .._data_driven.behavior.behavior import load_behavior
+from .._data_driven.isolation.identify import audit_record, identify_attacks
+from .._data_driven.isolation.self_check import learn_behavior
 from .._data_driven.probing.delay import identify_delay
 from .._data_driven.probing.replay import identify_replay
 from .._model_based.degree import relative_degree
 from .._model_based.observability import SensorSubsetObservability
 from .._records.export import write_csv
-from .._records.files import read_arrays, read_log
-from .._records.record import Response, System, unpack
-from .._tables import text_table
+from .._records.files import read_log
+from .._records.record import Response, unpack
+from .._tables import printable, text_table
 from .._verdict import Verdict
 from .demo import run_demo
+from .models import read_model
 
 
 def check(options: Namespace) -> int:
@@ -30,25 +29,51 @@ def check(options: Namespace) -> int:
         verdict.save_report(options.report, title=f"Sensor check of {Path(options.live).name}")
     if options.reconstructed:
         write_csv(unpack(verdict.reconstructed, "the reconstruction"), options.reconstructed)
-    print(json.dumps(verdict.to_dict(), indent=2) if options.json else verdict)
-    return int(bool(verdict.attacked or verdict.undecided))
+    notes = [*verdict._details.record.account, *verdict._details.notes]
+    if options.json:
+        print(json.dumps(verdict.to_dict(), indent=2))
+    else:
+        print(
+            *verdict.incidents,
+            *[""] * bool(verdict.incidents),
+            sep="\n",
+            end="\n" * bool(verdict.incidents),
+        )
+        print(
+            text_table(
+                verdict._table(worth=True),
+                verdict._summary(),
+                verdict.reason,
+                verdict._unchecked_note(),
+                *notes,
+            )
+        )
+    return int(bool(verdict.incidents or verdict.undecided))
 
 
 def learn(options: Namespace) -> int:
     _refuse_overwriting(options.clean, [options.output])
-    behavior = learn_behavior(_read_all(options.clean, options), order=options.order)
+    logs = _read_all(options.clean, options)
+    behavior = learn_behavior(logs, order=options.order)
     behavior.save(options.output)
     print(behavior)
+    print(printable("\n".join(line for log in logs for line in log.account)))
     return 0
 
 
 def analyze(options: Namespace) -> int:
-    sys = _read_model(Path(options.model))
+    sys = read_model(Path(options.model))
     lost = min(1, sys.noutputs - 1) if options.max_attacked is None else options.max_attacked
     observability = SensorSubsetObservability(sys, lost)
     degrees = zip(sys.output_labels, relative_degree(sys), strict=True)
     rows = [["sensor", "relative degree"], *([label, f"{degree:g}"] for label, degree in degrees)]
-    time = "continuous time" if sys.dt == 0 else f"period {sys.dt:g}"
+    time = (
+        "continuous time"
+        if sys.dt == 0
+        else "discrete time"
+        if sys.dt is True
+        else f"period {sys.dt:g}"
+    )
     print(text_table(rows, f"{sys.nstates} states, {sys.ninputs} input(s), {time}"))
     print(observability)
     return 0
@@ -60,11 +85,8 @@ def demo(options: Namespace) -> int:
 
 
 def _verdict(options: Namespace) -> Verdict:
-    mode = next(
-        name
-        for name in ("clean", "behavior", "replay", "delay")
-        if getattr(options, name) not in (None, False)
-    )
+    modes = ("clean", "behavior", "replay", "delay")
+    mode = next((name for name in modes if getattr(options, name) not in (None, False)), "")
     useless = {
         "behavior": ["order"],
         "replay": ["trusted", "tolerance"],
@@ -82,6 +104,12 @@ def _verdict(options: Namespace) -> Verdict:
     if mode == "delay":
         degrees = _numbers(options.delay, "--delay")
         return identify_delay(_read(options.live, options), degrees, false_alarm=rate)
+    settings = {"max_attacked": most, "trusted": options.trusted or (), "false_alarm": rate}
+    settings["tolerance"] = (
+        _numbers(options.tolerance, "--tolerance") if options.tolerance else None
+    )
+    if not mode:
+        return audit_record(_read(options.live, options), order=options.order, **settings)
     if mode == "behavior":
         reference: Any = load_behavior(options.behavior)
         live = _read(options.live, options, reference.inputs, reference.sensors)
@@ -89,14 +117,7 @@ def _verdict(options: Namespace) -> Verdict:
         clean = _read_all(options.clean, options)
         live = _read(options.live, options, clean[0].input_labels or (), clean[0].output_labels)
         reference = learn_behavior(clean, order=options.order)
-    return identify_attacks(
-        reference,
-        live,
-        max_attacked=most,
-        trusted=options.trusted or (),
-        false_alarm=rate,
-        tolerance=_numbers(options.tolerance, "--tolerance") if options.tolerance else None,
-    )
+    return identify_attacks(reference, live, **settings)
 
 
 def _numbers(items: list[str], option: str) -> Any:
@@ -142,24 +163,3 @@ def _refuse_overwriting(sources: list[str | None], targets: list[str | None]) ->
         if Path(target).resolve() in taken:
             raise ValueError(f"{target} is already in use by this command; write to another file")
         taken.add(Path(target).resolve())
-
-
-def _read_model(file: Path) -> System:
-    try:
-        variables = (
-            json.loads(file.read_bytes()) if file.suffix.lower() == ".json" else read_arrays(file)
-        )
-        if not isinstance(variables, dict) or not {"A", "C"} <= set(variables):
-            raise ValueError("a model needs the matrices A and C, and takes B, D and dt")
-        if "header" in variables:
-            return load_behavior(file).to_statespace()
-        a = np.atleast_2d(variables["A"])
-        b = np.reshape(variables.get("B", np.zeros(len(a))), (len(a), -1))
-        c = np.reshape(variables["C"], (-1, len(a)))
-        d = np.asarray(variables.get("D", 0.0))
-        d = d.reshape(len(c), b.shape[1]) if d.any() else np.zeros((len(c), b.shape[1]))
-        labels = [str(label).strip() for label in variables.get("outputs", ())] or None
-        dt = np.asarray(variables.get("dt", variables.get("Ts", 0.0)), dtype=float).item()
-        return ct.ss(a, b, c, d, dt, outputs=labels or len(c))
-    except ValueError as error:
-        raise ValueError(f"{file}: {error}") from error

@@ -1,5 +1,7 @@
 """What any Kalman-filter detector can do from its model: guess the liars, and prove them."""
 
+from abc import abstractmethod
+from collections.abc import Iterable
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -7,8 +9,18 @@ from scipy.sparse.csgraph import connected_components
 
 from .gaps import predict, predict_states
 from .kalman import Filter, Model, start_spread
-from .numerics import SAME_EIGENVALUE, Array, Indices, Mask, complete_rows, longest_stretch, rms
+from .numerics import (
+    SAME_EIGENVALUE,
+    Array,
+    Indices,
+    Mask,
+    complete_rows,
+    longest_stretch,
+    overlapping_blocks,
+    rms,
+)
 from .search import Detector, Subset
+from .spans import Alarms, misfitting, spans_of
 
 #: Readings this many deviations from an estimate are beyond any noise.
 _GROSS = 7.0
@@ -46,11 +58,57 @@ class KalmanDetector(Detector):
         size = model.order + y.shape[1] + 10
         self.budget = int(np.clip(_OPERATIONS / (size**2 * (20 * size + 3 * len(y))), *_FITS))
         self.budget += 2 * y.shape[1]
+        self._spans: dict[Subset, list[slice]] = {}
+        self._latest: tuple[Subset, Array] | None = None
         self._filters = lru_cache(4)(lambda kept: Filter(model, indices(kept)))
 
     def filter(self, kept: Subset) -> Filter:
         """Return the filter of some sensors."""
         return self._filters(kept)
+
+    def signals(self, kept: Subset) -> tuple[Array, Array]:
+        """Return the model's inputs and all readings, as the filter of `kept` takes them."""
+        return self.u, self.y
+
+    @abstractmethod
+    def ratios(self, kept: Subset) -> Array:
+        """Return the evidence against each sensor of `kept`, over its threshold."""
+
+    @abstractmethod
+    def alarms(self, kept: Subset, rows: slice) -> Iterable[Alarms]:
+        """Return the statistics of `kept` on a block of the record."""
+
+    def misfit(self, kept: Subset) -> float:
+        return float(self.ratios(kept).max())
+
+    def ranking(self, kept: Subset) -> list[int]:
+        return indices(kept)[np.argsort(-self.ratios(kept), kind="stable")].tolist()
+
+    def spans(self, kept: Subset) -> list[slice]:
+        """Return the spans in which `kept` misfits."""
+        if kept not in self._spans:
+            marked = np.zeros(len(self.y), dtype=bool)
+            for around, inner in overlapping_blocks(len(marked)) if self.misfit(kept) > 1 else ():
+                marked[around][inner] = misfitting(self.alarms(kept, around), len(marked[around]))[
+                    inner
+                ]
+            self._spans[kept] = spans_of(marked)
+        return self._spans[kept]
+
+    def innovations(self, kept: Subset) -> Array:
+        """Return the innovations of the filter of `kept`, (T, kept)."""
+        if self._latest is None or self._latest[0] != kept:
+            (u, y), errors = self.signals(kept), np.empty((len(self.y), len(kept)))
+            for around, inner in overlapping_blocks(len(y)):
+                errors[around][inner] = predict(
+                    self.filter(kept), u[around], y[around][:, indices(kept)]
+                )[1][inner]
+            self._latest = kept, errors
+        return self._latest[1]
+
+    def spread(self, kept: Subset) -> float:
+        """Return by what factor a typical sensor's errors may exceed the model's."""
+        return float(np.median(self.error_scale(kept)[indices(kept)]))
 
     def error_scale(self, kept: Subset) -> Array:
         """Return, for each sensor, by what factor its errors may exceed the model's."""
@@ -68,7 +126,7 @@ class KalmanDetector(Detector):
             return frozenset()
         chosen = indices(sensors)
         model = self.model.subset(chosen)
-        u, y = self._near_peak()
+        u, y = self._near_peak(sensors)
         y = y[:, chosen]
         noise = (
             np.sqrt(np.diag(self.filter(sensors).covariance)) * self.error_scale(sensors)[chosen]
@@ -99,7 +157,7 @@ class KalmanDetector(Detector):
         if not suspects or lost >= len(kept):
             return frozenset()
         kalman, chosen = self.filter(kept), indices(suspects)
-        u, y = self._near_peak()
+        u, y = self._near_peak(kept)
         run = longest_stretch(complete_rows(u))
         u, y, own = u[run], y[run], y[run][:, indices(kept)]
         output = self.model.C[chosen]
@@ -120,9 +178,10 @@ class KalmanDetector(Detector):
         enough = gross.sum(axis=0) >= min(_ENOUGH, len(y))
         return frozenset(chosen[enough].tolist())
 
-    def _near_peak(self) -> tuple[Array, Array]:
+    def _near_peak(self, kept: Subset) -> tuple[Array, Array]:
         start = max(min(self.peak - _PROOF_ROWS // 2, len(self.y) - _PROOF_ROWS), 0)
-        return self.u[start : start + _PROOF_ROWS], self.y[start : start + _PROOF_ROWS]
+        u, y = self.signals(kept)
+        return u[start : start + _PROOF_ROWS], y[start : start + _PROOF_ROWS]
 
     def _variance_growth(self, kept: Subset, suspects: Indices, lost: int) -> Array:
         """Return how much losing sensors can widen the variance of each suspect's estimate.

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.linalg
 
 from .numerics import NOISE_FLOOR, Array, Indices, longest_stretch
+from .pacing import spend
 
 #: Own readings that come later than this are called a replay, not a delay.
 LONGEST_DELAY = 32
@@ -35,6 +36,10 @@ _LEFT_OVER = 0.1
 _FEWEST = 12
 #: Readings correlated less than this with their estimate come from another time.
 _FOREIGN = 0.55
+#: A fault that is over within so many samples is of this kind.
+_LONGEST_SPIKE, SPIKE = 3, "spike"
+#: Readings that move less than this share of their estimate are frozen, whatever their noise.
+_STILL = 0.1
 
 
 @dataclass(frozen=True)
@@ -69,6 +74,7 @@ def whitening_taps(deviation: Array, floor: float = NOISE_FLOOR) -> Array:
 def evidence_over_time(deviation: Array, taps: Array) -> Array:
     """Return the strongest recent shift or scatter at each sample, in noise deviations."""
     white = filtered(np.nan_to_num(deviation), taps)
+    spend(200)
     evidence = np.abs(white)
     for length in (n for n in (4, 16, 64, 256) if n <= len(white)):
         box = np.ones(length)
@@ -96,6 +102,9 @@ def diagnose(
         fits = fitter.delays(estimate + deviation, estimate)
         if fits and fits[0][0].delay == found.delay and fits[0][0].stop > found.start:
             found = replace(found, stop=fits[0][0].stop)
+    if found.stop - found.start <= _LONGEST_SPIKE and found.stop < len(reading):
+        inside = deviation[found.start : found.stop]
+        return Finding(SPIKE, found.start, found.stop, float(inside[np.argmax(np.abs(inside))]))
     if found.kind in ("bias", "ramp", "gain"):
         return found
     return replace(found, size=float(np.sqrt(np.mean(deviation[found.start : found.stop] ** 2))))
@@ -155,6 +164,11 @@ class _Fitter:
         fits = [self.bias(), self.ramp(), *self.gains(estimate), *self.delays(reading, estimate)]
         costs = [self.cost(found, shape) + _PENALTY * count for found, shape, count in fits]
         found, shape, _ = fits[int(np.argmin(costs))]
+        inside = slice(*self.span)
+        if self.span[1] - self.span[0] >= _FEWEST and np.std(reading[inside]) < _STILL * np.std(
+            estimate[inside]
+        ):
+            return Finding("freeze", *self.span, 0.0)
         unnamed = Finding("other", *self.span, 0.0)
         if self.is_white() and self.cost(unnamed, 0 * shape) < min(costs):
             return replace(unnamed, kind="noise")
@@ -208,6 +222,8 @@ class _Fitter:
         if self.sharp:
             return self.span
 
+        spend(400)
+
         def worth(part: Array, score: Array) -> Array:
             match = np.cumsum(part * score)
             norm = np.cumsum(part * filtered(part, self.echo))
@@ -225,6 +241,7 @@ class _Fitter:
 
     def regress(self, shapes: list[Array], start: int, stop: int) -> tuple[Array, Array]:
         """Return the weights of `shapes` on a stretch, and their sum."""
+        spend(300)
         cuts = np.array([self.cut(shape, start, stop) for shape in shapes])
         white = np.array([filtered(cut, self.taps) for cut in cuts])
         weights = np.linalg.lstsq(white.T, self.white)[0]

@@ -5,15 +5,25 @@ It then carries no evidence, and limits set for whole records stay on the safe
 side. A missing input cuts the record, and the state is fitted anew after it.
 """
 
+from functools import partial
+
 import numpy as np
+from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .kalman import WIDE, Filter, start_spread
-from .numerics import Array, Mask, complete_rows, stretches, triangular
+from .numerics import Array, Mask, bridged, complete_rows, stretches, triangular
+from .pacing import spend
+from .recursions import free_response
 
 #: Filled values are done when none is this many deviations from what the rest imply.
-_SETTLED = 1e-3
+_SETTLED = 2e-4
+#: Where iteration stalls, a value this near still adds nothing to any statistic. A record
+#: of so few samples is smoothed all the same.
+_HARMLESS, _SHORT = 0.1, 200
 _MOST_ITERATIONS = 30
+#: The preconditioner leaves out correlations below this, and holds so many numbers at most.
+_FAINT_LINK, _BAND_CELLS = 1e-5, 2**23
 
 
 def predict(kalman: Filter, u: Array, y: Array) -> tuple[Array, Array]:
@@ -37,8 +47,7 @@ def predict_states(kalman: Filter, u: Array, y: Array) -> Array:
 def fill(kalman: Filter, u: Array, y: Array) -> Array:
     """Return `y` with each NaN replaced by its smoothed estimate.
 
-    Iteration is quick where gaps are short. Where it stalls, a time-varying
-    smoother takes over.
+    Where iteration stalls, a time-varying smoother takes over.
     """
     missing = np.isnan(y)
     if not missing.any():
@@ -55,7 +64,7 @@ def _fill_by_iteration(kalman: Filter, u: Array, y: Array, missing: Mask) -> Arr
     if len(y) < 2 * kalman.model.order:
         return None
     deviation = np.broadcast_to(kalman.point_information**-0.5, y.shape)[missing]
-    filled, silence = np.where(missing, 0.0, y), np.zeros(y.shape)
+    filled, silence = bridged(y), np.zeros(y.shape)
 
     def scores(inputs: Array, readings: Array) -> Array:
         return kalman.pointwise(kalman.innovations(inputs, readings))[missing]
@@ -65,16 +74,57 @@ def _fill_by_iteration(kalman: Filter, u: Array, y: Array, missing: Mask) -> Arr
         return scores(0 * u, silence)
 
     system = LinearOperator((len(deviation),) * 2, response, dtype=float)
+    banded = _banded_inverse(kalman, missing)
     for _ in range(3):
         left = scores(u, filled)
         # Beside gross errors elsewhere in the record, no more digits are to be had.
         enough = _SETTLED + 1e-12 * np.abs(filled).max() / deviation.min()
         if np.abs(left).max() < enough:
             return filled
-        change, stalled = cg(system, -left, rtol=1e-9, atol=enough / 2, maxiter=_MOST_ITERATIONS)
-        if stalled:
-            return None
+        change, _ = cg(
+            system, -left, rtol=1e-9, atol=enough / 2, maxiter=_MOST_ITERATIONS, M=banded
+        )
         filled[missing] += change * deviation
+    return filled if len(y) > _SHORT and np.abs(scores(u, filled)).max() < _HARMLESS else None
+
+
+def _banded_inverse(kalman: Filter, missing: Mask) -> LinearOperator | None:
+    """Return an approximate inverse of the correlation matrix of the missing readings' scores.
+
+    Far from the record's ends, scores h samples apart have the covariance
+    ``-(V^-1 C - K' N F) F^(h-1) K``, where N is the observability Gramian of the whitened
+    filter. It fades with h, so the matrix is banded.
+    """
+    times, sensors = np.nonzero(missing)
+    gapped, which = np.unique(sensors, return_inverse=True)
+    gain, scale = kalman.gain[:, gapped], kalman.point_information[gapped] ** -0.5
+    echo = gain.T @ kalman.gramian
+    out = (kalman.weight @ kalman.model.C)[gapped] - echo @ kalman.transition
+    reach = min(
+        kalman.memory, len(missing), _BAND_CELLS // (len(gapped) * sum(gain.shape)) + 1, 512
+    )
+    later = np.array(
+        [free_response(kalman.transition, column, reach) @ -out.T for column in gain.T]
+    )
+    now = kalman.weight[np.ix_(gapped, gapped)] + echo @ gain
+    links = np.concatenate([now[:, None], later], axis=1) * scale * scale[:, None, None]
+    reach = int(np.flatnonzero(np.abs(links).max(axis=(0, 2)) > _FAINT_LINK)[-1])
+    count = len(times)
+    width = int(np.max(np.searchsorted(times, times + reach, "right") - np.arange(count)))
+    band = np.zeros((min(width, _BAND_CELLS // count + 1), count))
+    for offset, row in enumerate(band):
+        spend(25)
+        rest = count - offset
+        lag = times[offset:] - times[:rest]
+        row[:rest] = links[which[:rest], np.minimum(lag, reach), which[offset:]] * (lag <= reach)
+    # Cutting the band off can cost the matrix its definiteness.
+    for load in (1e-9, 1e-5, 1e-3, 1e-1):
+        band[0] = 1 + load
+        try:
+            factor = cholesky_banded(band, lower=True), True
+        except np.linalg.LinAlgError:
+            continue
+        return LinearOperator((count, count), partial(cho_solve_banded, factor), dtype=float)
     return None
 
 
@@ -105,9 +155,10 @@ def _fill_piece(kalman: Filter, u: Array, y: Array) -> Array:
     seen = ~np.isnan(y)
     free, driven = np.where(seen, y, 0.0) - u @ model.D.T, u @ model.B.T
     state, error = np.eye(order, order + 1), kalman.error
-    factor = np.eye(order, order + 1) / start_spread(y)
+    factor: Array = np.eye(order, order + 1) / start_spread(y)
     pending, steps = [], []
     for k, present in enumerate(seen):
+        spend(150, 12 * order**3)
         output = model.C[present]
         cross = error @ output.T
         whitener = np.linalg.inv(np.linalg.cholesky(output @ cross + model.R[present][:, present]))
@@ -126,6 +177,7 @@ def _fill_piece(kalman: Filter, u: Array, y: Array) -> Array:
     filled, later = y.copy(), np.zeros(order)
     for k in reversed(range(len(seen))):
         state, error, whitener, white, gain = steps[k]
+        spend(60, 10 * order**2)
         present = seen[k]
         score = whitener.T @ (white @ start - gain.T @ later)
         noise = model.R[:, present] @ score + model.S.T @ later

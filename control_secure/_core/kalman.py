@@ -4,6 +4,7 @@ Shapes throughout the package: n states, m inputs, p sensors, T samples. Time go
 down the rows. docs/method.rst gives the sources in full.
 """
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ import numpy as np
 import scipy.linalg
 
 from .numerics import NOISE_FLOOR, Array, Indices, null_space, observability_factor
+from .pacing import spend
 from .recursions import fold, free_response, propagate, respond
 
 #: An initial state may be this many times larger than the readings show.
@@ -63,6 +65,28 @@ class Model:
             S=self.S + into_state @ self.D.T,
         )
 
+    def disturbed(self, unknown: Array) -> "Model":
+        """Return the model with white unit noise through each column of `unknown` (n + p, k).
+
+        Large columns make its Kalman filter an unknown-input observer.
+        """
+        state, sensors = np.vsplit(unknown, [self.order])
+        # Beside so large a noise, rounding error hides a very small one.
+        floor = 1e-14 * np.sum(unknown**2)
+        model = replace(
+            self,
+            Q=self.Q + state @ state.T + floor * np.eye(self.order),
+            R=self.R + sensors @ sensors.T + floor * np.eye(len(sensors)),
+            S=self.S + state @ sensors.T,
+        )
+        vars(model).update(lasting_modes=self.lasting_modes, radius=self.radius)
+        return model
+
+    @cached_property
+    def radius(self) -> float:
+        """The modulus of the outermost pole, or 1 if that is more."""
+        return float(np.abs(np.linalg.eigvals(self.A)).max(initial=1.0))
+
     @cached_property
     def lasting_modes(self) -> Array:
         """An orthonormal basis of the modes that do not die away."""
@@ -97,7 +121,8 @@ class Filter:
         own = model if sensors is None else _without_hidden_modes(model, sensors)
         self.model = own
         # Nearly singular noise can defeat both solvers; a little more of it cures that.
-        for extra in (1e-8, 1e-5, 1e-2, None):
+        # As a last resort the modes are damped, which gives a poor filter but a stable one.
+        for extra in (1e-8, 1e-5, 1e-2, 1.0, None):
             try:
                 self._solve(own)
                 break
@@ -106,11 +131,20 @@ class Filter:
                     raise
                 q, r = (part + extra * np.diag(np.diag(part)) for part in (own.Q, own.R))
                 own = replace(own, Q=q + extra * np.diag(r).min() * np.eye(own.order), R=r)
+                if extra == 1:
+                    own = self.model = replace(own, A=0.99 * own.A / own.radius, S=0 * own.S)
         self._starts: dict[int, tuple[Array, Array]] = {}
+
+    def afresh(self) -> "Filter":
+        """Return a copy that has seen no record."""
+        own = copy(self)
+        own._starts = {}
+        return own
 
     def _solve(self, model: Model) -> None:
         #: Covariance of the error of the predicted state.
         self.error = _riccati(model)
+        spend(150, 8 * (model.order + len(model.C)) ** 3)
         self.covariance = model.C @ self.error @ model.C.T + model.R
         self.whitener = np.asarray(np.linalg.inv(np.linalg.cholesky(self.covariance)), dtype=float)
         self.weight = self.whitener.T @ self.whitener
@@ -121,6 +155,7 @@ class Filter:
         while self.memory < 2**17 and (size := np.abs(power).max(initial=0.0)) > 1e-16:
             if not size < 1e20:
                 raise np.linalg.LinAlgError("the model has no stable Kalman filter")
+            spend(15, 2 * power.size * len(power))
             self.memory, power = 2 * self.memory, power @ power
 
     def run(self, u: Array, y: Array, width: float = WIDE) -> tuple[Array, Array]:
@@ -151,6 +186,7 @@ class Filter:
         basis, variance = self.start_uncertainty(len(head), spread)
         # The normal equations lose digits; each repeat wins them back.
         for _ in range(4):
+            spend(250, 40 * model.order**3)
             gradient = fold(self.transition.T, head @ (self.weight @ model.C))
             along = basis.T @ (gradient - states[0] / spread**2)
             shift = free_response(self.transition, basis @ (variance * along), len(head))
@@ -184,10 +220,29 @@ class Filter:
         echo = self._factor(self.memory) @ self.gain
         return np.asarray(np.diag(self.weight) + np.sum(echo**2, axis=0))
 
+    @cached_property
+    def gramian(self) -> Array:
+        """``N = sum F^k' C' V^-1 C F^k``, (n, n): the information on a jump of the state."""
+        factor = self._factor(self.memory)
+        return np.asarray(factor.T @ factor)
+
+    def step_information(self, samples: int) -> Array:
+        """Return the information (p,) on a step of each sensor after so many samples."""
+        followed, total = np.zeros(self.gain.shape), np.zeros(len(self.weight))
+        steps = min(samples, self.memory, _OPENING)
+        for k in range(steps):
+            spend(20, 6 * self.gain.size * self.model.order)
+            left = self.whitener - self.whitener @ self.model.C @ followed
+            total += np.sum(left**2, axis=0) * (1 if k + 1 < steps else samples - k)
+            followed = self.transition @ followed + self.gain
+        return total
+
     def start_uncertainty(self, samples: int, spread: float) -> tuple[Array, Array]:
         """Return the axes and variances of the error of a fitted initial state."""
         if samples not in self._starts:
-            _, values, axes = np.linalg.svd(self._factor(samples))
+            factor = self._factor(samples)
+            spend(100, 25 * len(factor) ** 3)
+            _, values, axes = np.linalg.svd(factor)
             self._starts[samples] = axes.T, np.pad(values, (0, len(axes) - len(values)))
         basis, values = self._starts[samples]
         # However wide the prior, rounding error must not pass for information.
@@ -229,6 +284,7 @@ def _riccati(model: Model) -> Array:
     error = model.Q - model.S @ solved[:, order:]
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(40):
+            spend(120, 14 * order**3)
             try:
                 inverse = np.linalg.inv(np.eye(order) + seen @ error)
             except np.linalg.LinAlgError:
@@ -246,5 +302,8 @@ def _riccati(model: Model) -> Array:
                 return np.asarray(error)
     size = np.trace(model.R) / max(len(model.R), 1) or 1.0
     q, r = ((part + part.T) / (2 * size) for part in (model.Q, model.R))
-    solution = scipy.linalg.solve_discrete_are(model.A.T, model.C.T, q, r, s=model.S / size)
+    try:
+        solution = scipy.linalg.solve_discrete_are(model.A.T, model.C.T, q, r, s=model.S / size)
+    except ValueError as error:
+        raise np.linalg.LinAlgError("the Riccati equation is too ill-conditioned") from error
     return np.asarray(solution * size)

@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.ndimage import uniform_filter1d
 
-Array = NDArray[np.float64]
+from .pacing import spend
+
+Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
 
@@ -71,7 +74,7 @@ def triangular(*blocks: Array) -> Array:
 
 def triangular_of(blocks: Iterable[Array], columns: int) -> Array:
     """Return a square R for blocks of rows that come one at a time."""
-    factor = np.zeros((0, columns))
+    factor: Array = np.zeros((0, columns))
     for block in blocks:
         factor = triangular(factor, block)
     return np.vstack([factor, np.zeros((columns - len(factor), columns))])
@@ -166,6 +169,7 @@ def observability_factor(transition: Array, output: Array, steps: int) -> Array:
             if left & 1:
                 total = part if total is None else join(part, total, power)
             left >>= 1
+            spend(30, 8 * len(power) ** 3)
             if not left or np.abs(power).max(initial=0.0) < 1e-18:
                 return part if left or total is None else total
             part, power = join(part, part, power), power @ power
@@ -191,3 +195,32 @@ def independent_columns(data: Array) -> Indices:
             chosen.append(column)
             gram = gram - np.outer(gram[column], gram[column]) / gram[column, column]
     return np.array(chosen, dtype=np.intp)
+
+
+def bridged(data: Array) -> Array:
+    """Return `data` with straight lines across the gaps of each column."""
+    gaps = np.isnan(data)
+    data = data.copy() if gaps.any() else data
+    for j in np.flatnonzero(gaps.any(axis=0)):
+        known = np.flatnonzero(~gaps[:, j])
+        data[:, j] = np.interp(np.arange(len(data)), known, data[known, j]) if len(known) else 0.0
+    return data
+
+
+def run_lengths(mask: Mask) -> Indices:
+    """Return for how many rows each column of `mask` has been True, at each row."""
+    count = np.cumsum(mask, axis=0)
+    return np.asarray(count - np.maximum.accumulate(np.where(mask, 0, count), axis=0))
+
+
+def moving_mean(values: Array, length: int) -> Array:
+    """Return the mean over `length` rows around each row."""
+    return np.asarray(uniform_filter1d(values, max(length, 1), axis=0, mode="reflect"))
+
+
+def long_gaps(data: Array, longest: int) -> Mask:
+    """Return the NaN that lie in runs of more than `longest` down a column."""
+    gaps = np.isnan(data)
+    if not gaps.any():
+        return gaps
+    return np.asarray(run_lengths(gaps) + run_lengths(gaps[::-1])[::-1] - 1 > longest)

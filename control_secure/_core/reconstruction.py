@@ -1,4 +1,4 @@
-"""What suspect sensors should have read, and what was done to them."""
+"""What suspect sensors should have read."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import chdtri
 
 from .consensus import KalmanDetector, indices
-from .diagnosis import Finding, diagnose, evidence_over_time, filtered, whitening_taps
+from .diagnosis import evidence_over_time, filtered, whitening_taps
 from .gaps import smooth
 from .kalman import Filter, Model, start_spread
 from .numerics import Array, Indices, complete_rows, overlapping_blocks, triangular
+from .pacing import spend
 from .recursions import free_response, propagate
 from .search import Subset
 
@@ -23,6 +24,8 @@ _OPENING = 512
 #: A free response explains a deviation if the chi-square left is within this quantile,
 #: widened by the factor for the error of the whitening filter.
 _START_CHANCE, _START_WIDENING = 1e-3, 1.5
+#: A free response that grows more than this over a record is too ill-conditioned to use.
+_LARGEST_GROWTH = 1e6
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ def estimate(
     dropped = model.A - kalman.model.A
     for around, inner in overlapping_blocks(len(y)):
         states, process, sensor = smooth(kalman, u[around], y[around][:, kept], _MODEST)
-        if dropped.any() and _stays_finite(model.A, len(states)):
+        if dropped.any() and model.radius < _LARGEST_GROWTH ** (1 / len(states)):
             # The filter drops lasting modes that it cannot see, but the inputs still move them.
             states = states + propagate(model.A, np.nan_to_num(states) @ dropped.T)
         block = states @ model.C[wanted].T + u[around] @ model.D[wanted].T
@@ -71,39 +74,20 @@ def healthy_taps(
     return taps
 
 
-def describe(
-    detector: KalmanDetector,
-    kept: Subset,
-    taps: Mapping[int, Array],
-    attacked: Subset,
-    copies: Mapping[int, Finding],
-    scale: tuple[Array, Array],
-) -> tuple[dict[int, Trace], dict[int, Finding]]:
-    """Estimate each sensor that has whitening `taps`, and diagnose the `attacked`.
-
-    The results are in the units that `scale`, a level and a spread, leads to.
-    """
-    if not taps:
-        return {}, {}
-    traces, findings = {}, {}
-    model, kalman, (level, spread) = detector.model, detector.filter(kept), scale
-    estimates = estimate(
-        model, kalman, indices(kept), indices(frozenset(taps)), detector.u, detector.y
-    )
-    start = _OpenStart(model, kalman, indices(kept), detector.y)
+def traces_of(
+    detector: KalmanDetector, kept: Subset, taps: Mapping[int, Array | None]
+) -> dict[int, Trace]:
+    """Estimate some sensors from those in `kept`, with evidence where they have `taps`."""
+    model, kalman, (u, y) = detector.model, detector.filter(kept), detector.signals(kept)
+    estimates = estimate(model, kalman, indices(kept), indices(frozenset(taps)), u, y)
+    start, traces = _OpenStart(model, kalman, indices(kept), y), {}
     for sensor, expected in zip(sorted(taps), estimates.T, strict=True):
-        reading = detector.y[:, sensor]
-        expected += _missed_start(start, sensor, reading - expected, taps[sensor])
-        evidence = evidence_over_time(reading - expected, taps[sensor])
-        traces[sensor] = Trace(expected * spread[sensor] + level[sensor], evidence)
-        if sensor in attacked:
-            found = diagnose(reading, expected, taps[sensor], copies.get(sensor))
-            findings[sensor] = found.scaled(float(spread[sensor]))
-    return traces, findings
-
-
-def _stays_finite(transition: Array, samples: int) -> bool:
-    return bool(np.abs(np.linalg.eigvals(transition)).max() < 1e6 ** (1 / samples))
+        evidence = None
+        if (own := taps[sensor]) is not None:
+            expected += _missed_start(start, sensor, y[:, sensor] - expected, own)
+            evidence = evidence_over_time(y[:, sensor] - expected, own)
+        traces[sensor] = Trace(expected, evidence)
+    return traces
 
 
 class _OpenStart:
@@ -118,7 +102,11 @@ class _OpenStart:
 
     @cached_property
     def stays_finite(self) -> bool:
-        return _stays_finite(self.transition, self.samples)
+        power = self.transition
+        for _ in range(self.samples.bit_length()):
+            spend(10, 2 * len(power) ** 3)
+            power = np.clip(power @ power, -1e50, 1e50)
+        return bool(np.abs(power).max(initial=0.0) < _LARGEST_GROWTH**2)
 
 
 def _missed_start(start: _OpenStart, sensor: int, deviation: Array, taps: Array) -> Array | float:
@@ -138,11 +126,13 @@ def _missed_start(start: _OpenStart, sensor: int, deviation: Array, taps: Array)
     white = np.transpose([filtered(column, taps) for column in (*free.T, head)])
     white[: len(taps) - 1] = np.c_[free, head][: len(taps) - 1] * unit
     white[~complete_rows(white)] = 0.0
+    spend(20 * free.shape[1], 25 * white.size * free.shape[1])
     _, strength, axes = np.linalg.svd(white[:, :-1], full_matrices=False)
     axes = axes[strength > 0.5]
     rows = np.c_[white[:, :-1] @ axes.T, white[:, -1]]
 
     def factor(count: int) -> Array:
+        spend(80, 4 * count * len(axes) ** 2)
         prior = np.eye(len(axes) + 1) * np.append(np.ones(len(axes)), 0.0)
         return triangular(rows[:count], prior)
 

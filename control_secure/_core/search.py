@@ -19,7 +19,7 @@ Subset = frozenset[int]
 
 #: A subset counts as a conflict only if it misfits by this factor. The search tries many,
 #: and the false-alarm rate allows for one.
-_CLEAR = 1.3
+CLEAR = 1.3
 #: The exact search holds at most this many sets at one depth.
 _WIDEST = 50_000
 
@@ -125,7 +125,7 @@ class _Search:
             return []
         if self.explains(self.liars):
             return [self.liars]
-        if self.trusted and self.misfit(self.trusted) > _CLEAR:
+        if self.trusted and self.misfit(self.trusted) > CLEAR:
             return []
         first = self.first_guess()
         if first is not None:
@@ -164,7 +164,7 @@ class _Search:
             if self.explains(removed - {sensor}):
                 removed -= {sensor}
                 self.accept(removed)
-            elif self.misfit(self.trusted | {sensor}) > _CLEAR:
+            elif self.misfit(self.trusted | {sensor}) > CLEAR:
                 self.liars |= {sensor}
         self.prove_by_redundancy(removed)
         kept = self.sensors - removed
@@ -173,7 +173,7 @@ class _Search:
             groups = self.spare() + 1
             honest = sorted(kept - self.trusted)
             if 0 < groups <= len(honest) and all(
-                self.misfit(self.trusted.union(honest[start::groups], [sensor])) > _CLEAR
+                self.misfit(self.trusted.union(honest[start::groups], [sensor])) > CLEAR
                 for start in range(groups)
             ):
                 self.liars |= {sensor}
@@ -227,7 +227,7 @@ class _Search:
         order = [j for j in self.detector.ranking(kept) if j not in self.trusted]
 
         def clashes(sensors: Iterable[int]) -> bool:
-            return self.misfit(self.trusted.union(sensors)) > _CLEAR
+            return self.misfit(self.trusted.union(sensors)) > CLEAR
 
         size = 1
         while size < len(order) and not clashes(order[:size]):

@@ -1,5 +1,7 @@
 """Whether a record fits a known model, for any subset of the sensors."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from scipy.special import chdtri, ndtri
 
@@ -8,6 +10,7 @@ from .._core.gaps import predict, smooth
 from .._core.kalman import Model
 from .._core.numerics import OVERLAP, Array, mostly_missing, overlapping_blocks
 from .._core.search import Subset, search
+from .._core.spans import Alarms
 from .._core.whiteness import coloured, heavy_tailed
 
 
@@ -22,16 +25,13 @@ class GaussianDetector(KalmanDetector):
     #: Innovations are clipped at so many deviations, and thresholds are so many times wider.
     clip, widening = np.inf, 1.0
 
-    def __init__(self, model: Model, u: Array, y: Array, false_alarm: float) -> None:
+    def __init__(
+        self, model: Model, u: Array, y: Array, false_alarm: float, samples: int = 0
+    ) -> None:
         super().__init__(model, u, y)
-        self.false_alarm = false_alarm
+        #: The rate is for a whole record, of so many samples.
+        self.false_alarm, self.samples = false_alarm, samples or len(y)
         self._ratios: dict[Subset, Array] = {}
-
-    def misfit(self, kept: Subset) -> float:
-        return float(self.ratios(kept).max())
-
-    def ranking(self, kept: Subset) -> list[int]:
-        return [int(sensor) for sensor in indices(kept)[np.argsort(-self.ratios(kept))]]
 
     def ratios(self, kept: Subset) -> Array:
         """Return the evidence against each sensor of `kept`, over its limit."""
@@ -46,29 +46,36 @@ class GaussianDetector(KalmanDetector):
         """Return the sensors of a subset that fits which may lie all the same."""
         return frozenset()
 
-    def innovations(self, kept: Subset, rows: slice = slice(OVERLAP)) -> Array:
+    def scores(self, kept: Subset, rows: slice = slice(OVERLAP)) -> Array:
         """Return each sensor's innovations given the others', in deviations."""
         kalman = self.filter(kept)
         errors = predict(kalman, self.u[rows], self.y[rows][:, indices(kept)])[1]
         return np.asarray(errors @ kalman.weight / np.sqrt(np.diag(kalman.weight)))
 
+    def alarms(self, kept: Subset, rows: slice) -> Iterator[Alarms]:
+        for n, ratio in self._statistics(kept, rows):
+            yield Alarms(n, np.arange(n, n + len(ratio)), ratio.max(axis=1))
+
+    def _statistics(self, kept: Subset, rows: slice) -> Iterator[tuple[int, Array]]:
+        """Yield each window length, and the larger ratio of each window and sensor."""
+        white = self.scores(kept, rows)
+        white /= np.maximum(np.abs(white).max(axis=1, keepdims=True) / self.clip, 1.0)
+        white /= self.widening
+        sums, squares = (
+            np.cumsum(np.vstack([0 * white[:1], x]), axis=0) for x in (white, white**2)
+        )
+        lengths = [2**k for k in range(len(white).bit_length())]
+        for n in lengths:
+            windows = min(self.samples, 8 * self.samples / n)
+            chance = self.false_alarm / (2 * len(lengths) * self.y.shape[1] * windows)
+            shift = np.abs(sums[n:] - sums[:-n]) / np.sqrt(n) / -ndtri(chance / 2)
+            power = np.abs(squares[n:] - squares[:-n]) - n
+            yield n, np.maximum(shift, np.sqrt(np.maximum(power, 0.0) / (chdtri(n, chance) - n)))
+
     def _measure(self, kept: Subset) -> Array:
-        samples, sensors = self.y.shape
         worst = np.zeros(len(kept))
-        for around, _ in overlapping_blocks(samples):
-            white = self.innovations(kept, around)
-            white /= np.maximum(np.abs(white).max(axis=1, keepdims=True) / self.clip, 1.0)
-            white /= self.widening
-            sums, squares = (
-                np.cumsum(np.vstack([0 * white[:1], x]), axis=0) for x in (white, white**2)
-            )
-            lengths = [2**k for k in range(len(white).bit_length())]
-            for n in lengths:
-                windows = min(samples, 8 * samples / n)
-                chance = self.false_alarm / (2 * len(lengths) * sensors * windows)
-                shift = np.abs(sums[n:] - sums[:-n]) / np.sqrt(n) / -ndtri(chance / 2)
-                power = np.abs(squares[n:] - squares[:-n]) - n
-                ratio = np.maximum(shift, np.sqrt(np.maximum(power, 0.0) / (chdtri(n, chance) - n)))
+        for around, _ in overlapping_blocks(len(self.y)):
+            for n, ratio in self._statistics(kept, around):
                 if not self._ratios and ratio.max() > worst.max():
                     self.peak = around.start + int(ratio.max(axis=1).argmax()) + n // 2
                 worst = np.maximum(worst, ratio.max(axis=0))
@@ -102,7 +109,7 @@ def detector_for(model: Model, u: Array, y: Array) -> type[GaussianDetector]:
         return GaussianDetector
     # Gross liars would hide the shape of the noise.
     rough = ColouredNoiseDetector(model, u, y, 0.01)
-    white = rough.innovations(present - (search(rough, present, None, frozenset()).best or set()))
+    white = rough.scores(present - (search(rough, present, None, frozenset()).best or set()))
     if coloured(white):
         return ColouredNoiseDetector
     return HeavyTailDetector if heavy_tailed(white) else GaussianDetector
@@ -115,6 +122,9 @@ class BoundedNoiseDetector(GaussianDetector):
     so if the bounds hold, r'y is at most the sum of ``|r|`` times the bounds.
     Alternating projections look for an r that breaks this: a proof of misfit.
     """
+
+    def spans(self, kept: Subset) -> list[slice]:
+        return [slice(0, len(self.y))] * (self.misfit(kept) > 1)
 
     def _measure(self, kept: Subset) -> Array:
         kalman, chosen = self.filter(kept), indices(kept)

@@ -1,27 +1,32 @@
 """One record judged by a model: the verdict, the states and their error bound."""
 
 from dataclasses import dataclass
-from itertools import combinations
+from itertools import combinations, pairwise
 from math import comb
 
 import numpy as np
 
 from .._core.consensus import indices, subset_of
-from .._core.diagnosis import Finding
+from .._core.description import in_units
 from .._core.gaps import smooth
+from .._core.hypotheses import Event
+from .._core.incidents import find_events
 from .._core.kalman import Filter, Model, start_spread
 from .._core.numerics import Array, check_size, mostly_missing, overlapping_blocks
-from .._core.reconstruction import Trace, describe
-from .._core.search import Outcome, Subset, search
+from .._core.search import Subset
 from .._records import arguments
 from .._records.record import Record, System
-from .._verdict import Verdict, make_verdict, names, outcome_reason, support_caveat
-from .detectors import BoundedNoiseDetector, GaussianDetector
+from .._verdict import Verdict, make_verdict, names, support_caveat
+from .bank import ModelBank
+from .detectors import BoundedNoiseDetector, ColouredNoiseDetector, GaussianDetector
 from .observability import SensorSubsetObservability
 from .sampling import Units
 
 #: The error bound is the worst over at most this many subsets.
 _MOST_SUBSETS = 100
+#: The state is estimated without a liar from so many samples before its onset to as many after
+#: its end, since neither is known exactly.
+_NEAR = 1024
 
 
 @dataclass(frozen=True)
@@ -33,7 +38,7 @@ class StateEstimate:
     time : ndarray
         The record's times.
     states : ndarray, shape (states, samples)
-        The trajectory that the best explanation gives; NaN if there is none.
+        The trajectory that the best explanation gives; NaN where there is none.
         If sensors are undecided, other explanations give other states.
     verdict : Verdict
         Which sensors lie.
@@ -62,7 +67,9 @@ class EstimationProblem:
         sensors = len(record.sensors)
         check_size("response", len(record.t), len(record.inputs), sensors)
         self.most = None if max_attacked is None else arguments.attack_count(max_attacked, sensors)
-        self.trusted = frozenset(arguments.sensor_indices(trusted, record.sensors, "trusted"))
+        self.trusted, self.trusted_inputs = arguments.trusted_channels(
+            trusted, record.sensors, record.inputs
+        )
         self.false_alarm = arguments.probability(false_alarm, "false_alarm")
         self.absent = subset_of(mostly_missing(record.y))
         self.sensors = frozenset(range(sensors)) - self.absent
@@ -70,7 +77,7 @@ class EstimationProblem:
     def solve(
         self, models: list[Model], units: Units, kind: type[GaussianDetector], note: str = ""
     ) -> StateEstimate:
-        """Judge the record by whichever of `models` needs the fewest liars."""
+        """Judge the record by whichever of `models` needs the fewest causes."""
         record, order = self.record, models[0].order
         if len(record.t) < (needed := order // len(record.sensors) + 1):
             raise ValueError(
@@ -78,44 +85,46 @@ class EstimationProblem:
                 f"states; at least {needed} are needed, and {order} are enough"
             )
         u, y = units.signals(record)
-        detectors = [kind(model, u, y, self.false_alarm) for model in models]
-        detector, outcome = detectors[0], Outcome(frozenset(), frozenset(), None)
+        settings = (
+            len(record.inputs),
+            kind,
+            self.false_alarm,
+            self.most,
+            self.trusted,
+            self.trusted_inputs,
+        )
+        banks, whole = [ModelBank(model, u, y, *settings) for model in models], slice(0, len(y))
         if self.sensors:
-            detectors.sort(key=lambda detector: detector.misfit(self.sensors))
-            detector, outcome = (
-                detectors[0],
-                search(detectors[0], self.sensors, self.most, self.trusted),
-            )
-            if outcome.best != frozenset() and len(detectors) > 1:
-                other = search(detectors[1], self.sensors, self.most, self.trusted)
-                if _liars(other) < _liars(outcome):
-                    detector, outcome = detectors[1], other
-        states, bound = np.full((len(y), order), np.nan), None
-        traces: dict[int, Trace] = {}
-        findings: dict[int, Finding] = {}
+            banks.sort(key=lambda bank: bank.detector(whole).misfit(self.sensors))
+        bank, events = banks[0], find_events(banks[0])
+        if events and len(banks) > 1 and _cost(other := find_events(banks[1])) < _cost(events):
+            bank, events = banks[1], other
+        states, bound = _states(bank, events), None
+        liars = frozenset(j for event in events if event.cause == "sensor" for j in event.channels)
         doubted: Subset = frozenset()
-        if outcome.best is not None:
-            kept = self.sensors - outcome.best
-            doubted = detector.doubted(kept) - self.trusted
-            kalman, chosen = detector.filter(kept), indices(kept)
-            for around, inner in overlapping_blocks(len(y)):
-                states[around][inner] = smooth(kalman, u[around], y[around][:, chosen])[0][inner]
-            traces, findings = _describe(detector, kept, outcome, units)
+        if kind is ColouredNoiseDetector and self.sensors - liars:
+            doubted = (
+                ColouredNoiseDetector(bank.model, u, y, self.false_alarm).doubted(
+                    self.sensors - liars
+                )
+                - self.trusted
+            )
         if kind is BoundedNoiseDetector:
-            hidden = len(outcome.best or ()) if self.most is None else self.most
-            bound = self._error_bound(detector, outcome, states, hidden - len(outcome.attacked))
-            bound = (bound * units.state).T
+            hidden = (
+                len(frozenset().union(*map(_dropped, events))) if self.most is None else self.most
+            )
+            bound = (self._error_bound(bank, liars, states, hidden - len(liars)) * units.state).T
         reasons = [
             f"Most samples of {names(record, self.absent)} are missing." if self.absent else "",
-            outcome_reason(outcome, record, self.most),
             f"The misfit of {names(record, doubted)} may be due to the noise, which is coloured."
             if doubted
             else "",
             self._caveat(),
             note,
         ]
-        undecided = outcome.undecided | self.absent | doubted
-        verdict = make_verdict(record, findings, undecided, reasons, traces)
+        inputs = np.zeros(len(record.inputs)), np.ones(len(record.inputs))
+        events = [in_units(event, (0 * units.sensor, units.sensor), inputs) for event in events]
+        verdict = make_verdict(record, events, self.absent | doubted, reasons)
         return StateEstimate(record.t.copy(), (states * units.state).T, verdict, bound)
 
     def _caveat(self) -> str:
@@ -124,29 +133,27 @@ class EstimationProblem:
             return "The plant is unobservable, so part of the state is unknown."
         return "" if self.trusted else support_caveat(self.most, spare)
 
-    def _error_bound(
-        self, detector: GaussianDetector, outcome: Outcome, states: Array, hidden: int
-    ) -> Array:
+    def _error_bound(self, bank: ModelBank, liars: Subset, states: Array, hidden: int) -> Array:
         """Bound the error if `hidden` more of the sensors that are not proven liars lie.
 
         The error is a free response. On honest sensors its output is at most
         the residual plus the bound, which confines it to an ellipsoid.
         """
-        model, (samples, order) = detector.model, states.shape
-        doubted = sorted(self.sensors - outcome.attacked - self.trusted)
+        model, (samples, order) = bank.model, states.shape
+        doubted = sorted(self.sensors - liars - self.trusted)
         hidden = min(hidden, len(doubted))
         if comb(len(doubted), hidden) <= _MOST_SUBSETS:
             groups = [frozenset(g) for g in combinations(doubted, len(doubted) - hidden)]
         else:
             groups = [frozenset(doubted[start :: hidden + 1]) for start in range(hidden + 1)]
-        residual = detector.y - states @ model.C.T - detector.u @ model.D.T
+        residual = bank.y - states @ model.C.T - bank.u @ model.D.T
         room = (np.abs(residual) / np.sqrt(np.diag(model.R)) + 1) ** 2
         bound = np.zeros(states.shape)
         for group in (group | self.trusted & self.sensors for group in groups):
-            if not group or outcome.best is None or np.isnan(room[:, indices(group)]).any():
+            if not group or np.isnan(room[:, indices(group)]).any():
                 return bound + np.inf
             kalman = Filter(model, indices(group))
-            spread = 1e4 * start_spread(detector.y[:, indices(group)])
+            spread = 1e4 * start_spread(bank.y[:, indices(group)])
             basis, variance = kalman.start_uncertainty(min(samples, kalman.memory), spread)
             start, deviation = basis * np.sqrt(variance), np.empty((samples, order))
             for k in range(samples):
@@ -158,15 +165,52 @@ class EstimationProblem:
         return bound
 
 
-def _liars(outcome: Outcome) -> float:
-    return np.inf if outcome.best is None else len(outcome.best)
+def _dropped(event: Event) -> Subset:
+    """Return the sensors that an event's best explanation does without."""
+    return (
+        frozenset(event.channels) & (event.rivals.sensors | set(event.findings))
+        if event.cause != "input"
+        else frozenset()
+    )
 
 
-def _describe(
-    detector: GaussianDetector, kept: Subset, outcome: Outcome, units: Units
-) -> tuple[dict[int, Trace], dict[int, Finding]]:
-    """Estimate the sensors that are not `kept`, and diagnose the attacked ones."""
-    model, kalman = detector.model, detector.filter(kept)
-    variance = np.diag(model.R) + np.sum(model.C @ kalman.error * model.C, axis=1)
-    taps = {j: np.array([variance[j] ** -0.5]) for j in outcome.best or ()}
-    return describe(detector, kept, taps, outcome.attacked, {}, (0 * units.sensor, units.sensor))
+def _cost(events: list[Event]) -> float:
+    """Count the causes that some events call for."""
+    return sum(
+        np.inf if event.basis == "unexplained" else len(_dropped(event)) or 1 for event in events
+    )
+
+
+def _states(bank: ModelBank, events: list[Event]) -> Array:
+    """Smooth the state in each stretch between the edges of events, allowing for those near it."""
+    samples, model = len(bank.y), bank.model
+    states = np.full((samples, model.order), np.nan)
+    edges = sorted(
+        {
+            0,
+            samples,
+            *(
+                min(max(edge, 0), samples)
+                for e in events
+                for edge in (e.start - _NEAR, e.stop + _NEAR)
+            ),
+        }
+    )
+    for start, stop in pairwise(edges):
+        near = [e for e in events if e.start - _NEAR < stop and start < e.stop + _NEAR]
+        known = [e for e in near if e.basis != "unexplained"]
+        kept = bank.sensors.difference(*map(_dropped, known))
+        if not kept:
+            continue
+        unknown = [e.allowed for e in known if e.allowed is not None]
+        kalman = Filter(model.disturbed(np.hstack(unknown)) if unknown else model, indices(kept))
+        u, y = bank.u[start:stop].copy(), bank.y[start:stop][:, indices(kept)]
+        for event in near:
+            # A missing input cuts the record, and leaves no states.
+            u[
+                max(event.start - start, 0) : max(event.stop - start, 0)
+                * (event.basis == "unexplained")
+            ] = np.nan
+        for around, inner in overlapping_blocks(stop - start):
+            states[start:stop][around][inner] = smooth(kalman, u[around], y[around])[0][inner]
+    return states

@@ -85,3 +85,19 @@ def per_sensor(value: PerSensor, labels: Sequence[str], name: str) -> Array:
     if np.any(sizes < 0):
         raise ValueError(f"{name} is a size in sensor units, so it cannot be negative")
     return sizes
+
+
+def trusted_channels(
+    trusted: Sensors, sensors: Sequence[str], inputs: Sequence[str]
+) -> tuple[frozenset[int], frozenset[int]]:
+    """Return the positions of the trusted sensors and inputs. An index means a sensor."""
+    items = (
+        [trusted]
+        if isinstance(trusted, str) or not isinstance(trusted, Iterable)
+        else list(trusted)
+    )
+    driving = [
+        item for item in items if isinstance(item, str) and item in inputs and item not in sensors
+    ]
+    honest = sensor_indices([item for item in items if item not in driving], sensors, "trusted")
+    return frozenset(honest), frozenset(map(inputs.index, driving))

@@ -1,13 +1,15 @@
 """Responses from data frames and arrays."""
 
+from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .columns import Columns, Request
-from .record import Response
+from .record import Response, listing
 from .table import Table, table_record
 
 
@@ -35,7 +37,8 @@ def as_response(
         The sensor columns; by default the remaining numeric ones.
     time : str, int or array_like, optional
         The time column, or the times. By default a column that is called time
-        or holds dates, or else the table's index.
+        or holds dates, or else the table's index, unless that
+        just counts the rows.
     dt, dayfirst
         As for `read_log`.
 
@@ -52,50 +55,82 @@ def as_response(
     data = table_or_arrays
     if isinstance(data, tuple) and len(data) in (2, 3) and inputs is None:
         time, inputs, data = data if len(data) == 3 else (time, *data)
-        inputs = None if inputs is None else np.asarray(inputs, dtype=float)
+        inputs = None if inputs is None else _floats(inputs)
     if isinstance(data, pd.Series):
         data = data.to_frame(data.name or "y[0]")
-    columns: list[tuple[str, Any]]
     if isinstance(data, pd.DataFrame):
-        columns = [(str(name).strip(), data.iloc[:, i]) for i, name in enumerate(data.columns)]
-        if not pd.api.types.is_integer_dtype(data.index) or data.index.name:
-            columns.insert(0, (str(data.index.name or ""), data.index.to_series()))
+        table = frame_table(data)
     elif isinstance(data, Mapping):
-        columns = array_columns(data)
+        table = array_table(data)
     elif isinstance(data, np.ndarray | list | tuple):
-        arrays: dict[str, Any] = {"y": np.ma.filled(np.ma.asarray(data, dtype=float), np.nan)}
+        arrays = {"y": _floats(data)}
         # Beside one array, a list names columns, unless it is as long as the record.
         if np.ndim(inputs) > 1 or np.shape(inputs) == (max(arrays["y"].shape),):
-            arrays["u"], inputs = np.asarray(inputs, dtype=float), "u"
+            arrays["u"], inputs = _floats(inputs), "u"
         arrays = {name: a[:, None] if a.ndim == 1 else a for name, a in arrays.items()}
-        samples = len(time) if np.ndim(time) else None
-        columns = array_columns(arrays, samples, indexed=True)
+        table = replace(
+            array_table(arrays, len(time) if np.ndim(time) else None, indexed=True), logged=False
+        )
     else:
         raise TypeError(
             f"table_or_arrays must be a DataFrame, a mapping or arrays, not {type(data).__name__}; "
             "read_log reads a file"
         )
     if np.ndim(time) and len(time) > 2:
-        if len(time) != len(columns[0][1]):
-            raise ValueError(f"time has {len(time)} entries for {len(columns[0][1])} samples")
-        columns, time = [*columns, ("the time given", np.asarray(time))], len(columns)
-    table = Table([name for name, _ in columns], [[_cells(values) for _, values in columns]])
+        (columns,) = table.pieces
+        if len(time) != len(columns[0]):
+            raise ValueError(f"time has {len(time)} entries for {len(columns[0])} samples")
+        table = replace(
+            table,
+            names=[*table.names, "the time given"],
+            pieces=[[*columns, _cells(np.asarray(time))]],
+        )
+        time = len(columns)
     return table_record(table, Request(inputs, outputs, time), dt, None, dayfirst).response()
+
+
+def frame_table(frame: pd.DataFrame) -> Table:
+    """Return the table of a data frame, whose index may be the time."""
+    columns = [(str(name).strip(), frame.iloc[:, i]) for i, name in enumerate(frame.columns)]
+    index, counted = frame.index, None
+    if not pd.api.types.is_integer_dtype(index) or index.name:
+        columns.insert(0, (str(index.name or ""), index.to_series()))
+    elif len(index) > 1 and (steps := np.diff(index.to_numpy(float))).min() > 0 and steps.max() > 1:
+        # Rows were dropped or thinned, and the index says which.
+        counted = index.to_numpy(float)
+    return Table(
+        [name for name, _ in columns], [[_cells(own) for _, own in columns]], index=counted
+    )
+
+
+def _floats(values: Any) -> Any:
+    return np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
 
 
 def _cells(values: Any) -> Any:
     """Return a column as an array, with dates as text and durations as seconds."""
     column = pd.Series(values)
+    if column.dtype.kind == "c":
+        raise ValueError(
+            "it holds complex numbers; give real and imaginary parts as separate channels"
+        )
     if column.dtype.kind == "m":
         column = column.dt.total_seconds()
-    return (column.astype(str) if column.dtype.kind == "M" else column).to_numpy()
+    if column.dtype.kind == "M":
+        return np.where(column.isna(), "", column.astype(str).to_numpy(object))
+    return (
+        column.to_numpy(float, na_value=np.nan) if column.dtype.kind in "fb" else column.to_numpy()
+    )
 
 
-def array_columns(
+def array_table(
     arrays: Mapping[Any, Any], samples: int | None = None, indexed: bool = False
-) -> list[tuple[str, Any]]:
-    """Return the columns of named vectors and matrices, whichever axis is time."""
-    found = {str(name): np.asarray(values) for name, values in arrays.items()}
+) -> Table:
+    """Return the table of named vectors and matrices, whichever axis is time."""
+    found = {
+        str(name): _floats(a) if np.ma.is_masked(a) else np.asarray(a) for name, a in arrays.items()
+    }
+    others = list(found)
     found = {
         name: array for name, array in found.items() if array.ndim in (1, 2) and array.size > 1
     }
@@ -116,4 +151,8 @@ def array_columns(
         else:
             rows = array if array.shape[1] == samples else array.T
             columns += [(f"{name}[{i}]", row) for i, row in enumerate(rows)]
-    return columns
+    others = [name for name in others if name not in found or samples not in found[name].shape]
+    skipped = Counter({f"variable(s) of another length ({listing(others)})": len(others)})
+    return Table(
+        [name for name, _ in columns], [[_cells(own) for _, own in columns]], skipped=+skipped
+    )

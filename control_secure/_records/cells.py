@@ -1,26 +1,48 @@
 """The cells of a table, as numbers."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from .._core.numerics import Array
+from .dates import is_date
+from .record import listing
 
-_NUMBER = re.compile(r"[-+\u2212]?(\d[\d.,'\u00a0\u202f]*|[.,]\d+)([eEdD][-+]?\d+)?")
+_DIGITS = r"[-+\u2212]?(?:\d[\d.,'\u00a0\u202f]*|[.,]\d+)(?:[eEdD][-+]?\d+)?"
+_NUMBER = re.compile(_DIGITS)
+#: A number, perhaps beyond a limit of detection, and perhaps with a unit.
+_UNIT = r"(?:[^\W\d_]|[%\u00b0\u2030/])[^\s,;:#]{0,11}(?: [A-Za-z])?"
+_QUANTITY = re.compile(rf"([<>\u2264\u2265]=?)?\s*({_DIGITS})\s*({_UNIT})?")
 _GROUPED = {
     mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{group}'\u00a0\u202f ]\d{{3}})+(\{mark}\d*)?")
     for mark, group in (".,", ",.")
 }
-_SWITCHES = {"true": 1.0, "on": 1.0, "open": 1.0, "false": 0.0, "off": 0.0, "closed": 0.0}
+_ON = "true on open opened running run started active enabled yes high wahr ein auf"
+_OFF = "false off closed close stopped stop idle inactive disabled no low falsch aus zu"
+_STATES = dict.fromkeys(_ON.split(), 1.0) | dict.fromkeys(_OFF.split(), 0.0)
+_FAILED = re.compile(r"(?i)|bad.*|n/?a|null|none|nan|error|-+|#.*|.*\.#[a-z]+\d*")
 
 
 def is_number(cell: Any) -> bool:
-    """Tell whether a cell is a number under some decimal mark."""
+    """Tell whether a cell is a bare number under some decimal mark, or a state such as ON."""
     if isinstance(cell, str):
-        return bool(_NUMBER.fullmatch(cell.strip())) or cell.strip().lower() in _SWITCHES
-    return isinstance(cell, int | float | np.number | np.bool_) and cell == cell
+        return bool(_NUMBER.fullmatch(cell.strip())) or cell.strip().lower() in _STATES
+    return isinstance(cell, int | float | Decimal | np.number | np.bool_) and cell == cell
+
+
+def is_quantity(cell: Any) -> bool:
+    """Tell whether a cell is a number, with or without a unit or a sign such as <."""
+    return is_number(cell) or bool(_QUANTITY.fullmatch(text(cell)))
+
+
+def is_failed(cell: Any) -> bool:
+    """Tell whether a cell is empty, or a usual marker of a failed reading."""
+    return bool(_FAILED.fullmatch(text(cell)))
 
 
 def text(cell: Any) -> str:
@@ -31,7 +53,8 @@ def text(cell: Any) -> str:
 
 def decimal_mark(cells: Iterable[Any], delimiter: str) -> str:
     """Return the decimal mark that some cells show, or refuse if they could have either."""
-    numbers = [cell.strip() for cell in cells if isinstance(cell, str) and is_number(cell)]
+    found = (_QUANTITY.fullmatch(c.strip()) for c in cells if isinstance(c, str) and not is_date(c))
+    numbers = [match[2] for match in found if match]
     commas = [cell for cell in numbers if "," in cell]
     if not commas:
         return "."
@@ -47,38 +70,120 @@ def decimal_mark(cells: Iterable[Any], delimiter: str) -> str:
     )
 
 
-def numbers(cells: Sequence[Any], decimal: str, column: str, first_row: int) -> Array:
-    """Convert a column. Empty cells and markers such as 'Bad' become NaN.
-
-    A cell with digits that is still no number is refused, being more likely a
-    misread value than a marker.
-    """
+def plain_numbers(cells: Any, decimal: str) -> Any:
+    """Return cells as floats if all are plain numbers or empty, and otherwise as objects."""
+    if isinstance(cells, np.ndarray) and cells.dtype.kind in "fiub":
+        return cells.astype(float, copy=False)
     try:
         if decimal == ".":
-            return np.array(cells, dtype=float)
-        return np.array([cell.replace(".", "x").replace(",", ".") for cell in cells], dtype=float)
-    except (ValueError, TypeError, AttributeError):
-        pass
-    values = np.empty(len(cells))
-    for row, cell in enumerate(cells):
-        try:
-            values[row] = _number(cell, decimal)
-        except ValueError:
+            return np.array([np.nan if cell == "" else cell for cell in cells], dtype=float)
+        return np.array(
+            [c.replace(".", "x").replace(",", ".") or "nan" for c in cells], dtype=float
+        )
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        return np.array(cells, dtype=object)
+
+
+@dataclass
+class Column:
+    """A column as numbers, with a count of each cell that was more, or less, than a number.
+
+    `words` became NaN. `doubtful` is the row and the text of the first cell that has digits but
+    is no number like the others; it is more likely a misread value than a marker.
+    """
+
+    values: Array
+    words: Counter[str] = field(default_factory=Counter)
+    units: Counter[str] = field(default_factory=Counter)
+    states: Counter[str] = field(default_factory=Counter)
+    limits: int = 0
+    doubtful: tuple[int, str] | None = None
+
+    @classmethod
+    def of(cls, cells: Any, decimal: str) -> "Column":
+        if cells.dtype != object:
+            return cls(cells)
+        column, rows = cls(np.full(len(cells), np.nan)), dict[str, int]()
+        for row, cell in enumerate(cells.tolist()):
+            unit = column._take(row, cell, decimal)
+            rows.setdefault(unit, row)
+        # A unit counts if it is the only one, and most numbers have it.
+        if column.units and column.doubtful is None:
+            (usual, count), *others = column.units.most_common()
+            if others or 2 * count < column.numbers - column.limits:
+                row = rows[others[0][0] if others else usual]
+                column.doubtful = row, text(cells[row])
+        return column
+
+    @property
+    def numbers(self) -> int:
+        return int(np.count_nonzero(~np.isnan(self.values)))
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether it holds readings, which may all have failed, rather than notes."""
+        notes = {word: count for word, count in self.words.items() if not is_failed(word)}
+        if self.numbers > sum(notes.values()) or not notes:
+            return bool(self.numbers or self.words)
+        return self.numbers > sum(self.states.values()) and self.doubtful is None
+
+    def checked(self, name: str, decimal: str) -> Array:
+        """Return the values, or refuse the column."""
+        if self.doubtful:
             raise ValueError(
-                f"column {column!r} holds {cell!r} in data row {first_row + row + 1}, which is "
-                f"not a number with the decimal mark {decimal!r}; correct the cell, or give decimal"
-            ) from None
-    return values
+                f"column {name!r} holds {self.doubtful[1]!r} in data row {self.doubtful[0] + 1}, "
+                f"which is not a number like the others, with the decimal mark {decimal!r} and one "
+                "unit; correct the cell, or give decimal"
+            )
+        if self.words and not self.is_numeric:
+            raise ValueError(
+                f"column {name!r} holds the words {listing([*self.words, *self.states])}, which "
+                "are neither numbers nor a known pair such as ON and OFF; replace them by numbers"
+            )
+        return self.values
+
+    def remarks(self) -> list[str]:
+        """Say how cells were reinterpreted."""
+        states = [f"{word} as {_STATES[word.lower()]:g}" for word in self.states]
+        return [
+            *(f"the unit {unit} taken off" for unit in self.units),
+            *[f"{self.limits} cell(s) beyond a limit read as that limit"] * bool(self.limits),
+            *[f"{listing(states)}"] * bool(states),
+            *[f"{self.words.total()} cell(s) of {listing(list(self.words), 3)} missing"]
+            * bool(self.words),
+        ]
+
+    def _take(self, row: int, cell: Any, decimal: str) -> str:
+        """Read one cell, and return its unit."""
+        word = text(cell)
+        try:
+            if not isinstance(cell, str) or (decimal == "." and "_" not in word):
+                self.values[row] = float(cell)
+                return ""
+        except (ValueError, TypeError, OverflowError):
+            pass
+        if word.lower() in _STATES:
+            self.values[row] = _STATES[word.lower()]
+            self.states[word] += 1
+        elif match := _QUANTITY.fullmatch(re.sub(r"(?<=\d) (?=\d{3})", "\u00a0", word)):
+            try:
+                self.values[row] = _number(match[2], decimal)
+                self.limits += bool(match[1])
+                self.units.update([match[3]] * bool(match[3]))
+                return match[3] or ""
+            except ValueError:
+                self.doubtful = self.doubtful or (row, word)
+        elif word.lower().lstrip("+-") in ("inf", "infinity"):
+            self.values[row] = float(word)
+        elif word:
+            self.words[word] += 1
+            if re.search(r"\d", word) and not is_failed(word):
+                self.doubtful = self.doubtful or (row, word)
+        return ""
 
 
-def _number(cell: Any, decimal: str) -> float:
-    if not isinstance(cell, str) and is_number(cell):
-        return float(cell)
-    word = text(cell).lower().replace("\u2212", "-")
-    if word in _SWITCHES:
-        return _SWITCHES[word]
-    if "#" in word or not any(character.isdigit() for character in word):
-        return float(word) if word.lstrip("+-") in ("inf", "infinity") else np.nan
+def _number(word: str, decimal: str) -> float:
+    word = word.lower().replace("\u2212", "-")
     if _GROUPED[decimal].fullmatch(word):
         word = re.sub(rf"[^-\d{decimal}]", "", word)
     elif decimal == "," and "." in word:

@@ -16,21 +16,27 @@ def even_grid(times: Array) -> tuple[Array, Indices]:
     start, period, scatter = _line(places, times)
     if scatter > _JITTER * period or steps.max() > (1 + 2 * _JITTER) * period:
         usual = np.median(steps)
-        usual = steps[np.abs(steps - usual) <= usual / 2].mean() if len(steps) > 2 else steps.min()
+        near = steps[np.abs(steps - usual) <= usual / 2]
+        usual = near.mean() if len(steps) > 2 and len(near) else steps.min()
         counts = np.round(steps / usual)
-        if counts.sum() > 2 * len(times):
+        if not counts.sum() <= 2 * len(times):
             raise ValueError(
                 f"the time leaps by {steps.max():g} where its usual step is {usual:g}, so most "
                 "rows are missing; split the log at its gaps"
             )
         places = np.append(0, np.cumsum(counts)).astype(np.intp)
         start, period, scatter = _line(places, times)
-        steady = scatter <= _JITTER * period or np.abs(steps / usual - counts).max() <= _JITTER / 2
+        # A dropout need not last a whole number of periods.
+        late = np.abs(steps / usual - counts)[counts < 3]
+        steady = scatter <= _JITTER * period or late.max(initial=0.0) <= 0.75 * _JITTER
         if not steady or counts.min() < 1 or np.sum(counts > 1) > 2 + 0.15 * len(counts):
             raise ValueError(
                 f"the time is uneven, with steps from {steps.min():g} to {steps.max():g}: more "
-                "than jitter and a few lost rows; resample the log at one period"
+                "than jitter and a few lost rows; resample the log at one period, or give dt to go "
+                "by rows"
             )
+        if scatter > _JITTER * period:
+            period, scatter = steps[counts == 1].mean(), steps[counts == 1].std() * len(steps) / 6
     # Two logs of one logger should get the same period, so take the roundest that fits.
     slack = 6 * scatter / len(times) ** 1.5 + 1e-12 * period
     period = _roundest(period, slack)

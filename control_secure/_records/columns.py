@@ -1,6 +1,7 @@
 """Which column of a table is which."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -9,7 +10,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .cells import is_number, text
+from .cells import text
 from .dates import is_date
 from .record import folded, listing
 
@@ -32,6 +33,14 @@ class Request:
         asked = (self.inputs, self.outputs, self.time)
         return [item for part in asked for item in _items(part) if isinstance(item, str)]
 
+    def clock_candidates(self, names: Sequence[str]) -> set[int]:
+        """Return the columns that could turn out to be the time."""
+        named = {i for i, name in enumerate(names) if _TIME_NAME.fullmatch(_bare(name))}
+        asked = (
+            matches(item, names) if isinstance(item, str) else [item] for item in _items(self.time)
+        )
+        return named.union([0], *asked)
+
 
 @dataclass(frozen=True)
 class Roles:
@@ -40,10 +49,13 @@ class Roles:
     inputs: dict[str, int]
     outputs: dict[str, int]
     time: list[int]
+    ignored: list[int]
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
     """Return the columns that a name means, by the strictest spelling that finds any."""
+    if wanted and wanted in names:
+        return [i for i, name in enumerate(names) if name == wanted]
     spellings = (
         lambda name: name.strip(),
         folded,
@@ -60,26 +72,19 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
 
 
 def assign(names: Sequence[str], sample: Sequence[Sequence[Any]], request: Request) -> Roles:
-    """Give each column its role; `sample` holds some cells of each column."""
+    """Find the columns that were asked for, and the time; `sample` holds some cells of each."""
     inputs = _find(request.inputs, names, "inputs")
     outputs = _find(request.outputs, names, "outputs")
     time = list(_find(request.time, names, "time").values())
-    taken = [*inputs.values(), *outputs.values(), *time]
-    if twice := sorted({names[i] for i in taken if taken.count(i) > 1}):
+    taken = Counter([*inputs.values(), *outputs.values(), *time])
+    if twice := sorted(names[i] for i in taken if taken[i] > 1):
         raise ValueError(f"{listing(twice)} is named twice among inputs, outputs and time")
-    taken += _find(request.ignore, names, "ignore").values()
-    free = [i for i in range(len(names)) if i not in taken]
+    ignored = list(_find(request.ignore, names, "ignore").values())
     if request.time is None:
-        time = _time_columns(names, sample, free)
-    if request.outputs is None:
-        chosen = [i for i in free if i not in time and _is_sensor(names[i], sample[i])]
-        labels = [names[i] for i in chosen]
-        if twice := sorted({label for label in labels if labels.count(label) > 1}):
-            raise ValueError(f"several columns are called {listing(twice)}; rename them")
-        outputs = dict(zip(labels, chosen, strict=True))
-    if not outputs:
-        raise ValueError(f"no numeric column is left as a sensor among {listing(names)}")
-    return Roles(inputs, outputs, time)
+        time = time_columns(
+            names, sample, [i for i in range(len(names)) if i not in taken and i not in ignored]
+        )
+    return Roles(inputs, outputs, time, ignored)
 
 
 def _items(columns: Columns | None) -> list[Any]:
@@ -120,44 +125,43 @@ def _find(columns: Columns | None, names: Sequence[str], argument: str) -> dict[
     return chosen
 
 
-def _unnamed(name: str) -> bool:
+def is_unnamed(name: str) -> bool:
+    """Tell whether a name is none, or one that exporters give to an index."""
     return not name or bool(re.fullmatch(r"unnamed:\d+|index|#", folded(name)))
 
 
-def _is_sensor(name: str, cells: Sequence[Any]) -> bool:
-    """Tell a sensor, which may be missing throughout, from an index or a column of notes."""
-    words = {text(cell) for cell in cells if not is_number(cell)}
-    failed = all(re.fullmatch(r"(?i)|bad.*|n/?a|null|nan|error|-+|#.*", word) for word in words)
-    numeric = np.mean([is_number(cell) for cell in cells])
-    mostly = numeric > 0.5 or (numeric > 0 and not any(re.search(r"\d", word) for word in words))
-    note = words == {""} and re.search(r"(?i)comment|note|remark|status", name)
-    return not _unnamed(name) and bool(mostly or (failed and not note))
-
-
-def _time_columns(
+def time_columns(
     names: Sequence[str], sample: Sequence[Sequence[Any]], free: list[int]
 ) -> list[int]:
     """Return the column of the time, or those of a date and a time of day."""
     first = {i: next(filter(None, map(text, sample[i])), "") for i in free}
+    free = [i for i in free if first[i]]
     dated = [i for i in free if is_date(first[i])]
-    if len(dated) > 1 and (":" in first[dated[0]]) != (":" in first[dated[1]]):
-        pair = sorted(dated[:2], key=lambda i: ":" in first[i])
-        if re.match(r"\d\d?:", first[pair[1]]):
-            return pair
+    clocks = [i for i in dated if re.fullmatch(r"\d\d?:[^/-]*([-+]\d\d:?\d\d)?", first[i])]
+    days = [
+        i
+        for i in dated
+        if all(":" not in text(c).removesuffix(" 00:00:00") for c in sample[i][:50])
+    ]
+    if clocks and days:
+        return [days[0], clocks[0]]
     named = [i for i in free if _TIME_NAME.fullmatch(_bare(names[i]))]
     # A capital T is a temperature as often as a time, and only a time never turns back.
-    named = [i for i in named if i in dated or _is_monotonic(sample[i]) or len(_bare(names[i])) > 2]
+    named = [i for i in named if i in dated or is_monotonic(sample[i]) or len(_bare(names[i])) > 2]
     if candidates := [i for i in dated if i in named] or named or dated:
         return candidates[:1]
     # A first column that rises evenly is the time under any name, unless it only counts rows.
-    counts = _unnamed(names[0]) and not re.search(r"[.,]\d", " ".join(map(text, sample[0])))
-    return [0] if 0 in free and not counts and _is_monotonic(sample[0]) else []
+    counts = is_unnamed(names[0]) and not re.search(r"[.,]\d", " ".join(map(text, sample[0])))
+    return [0] if 0 in free and not counts and is_monotonic(sample[0]) else []
 
 
-def _is_monotonic(cells: Sequence[Any]) -> bool:
+def is_monotonic(cells: Sequence[Any]) -> bool:
+    """Tell whether cells rise, or fall, in fairly even steps."""
     try:
         steps = np.diff([float(text(cell).replace(",", ".")) for cell in cells if text(cell)])
     except ValueError:
+        return False
+    if not np.isfinite(steps).all():
         return False
     usual = np.median(steps) if len(steps) else 1.0
     if len(steps) < 2 or not usual or np.any(steps * usual < 0):

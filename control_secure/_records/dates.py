@@ -3,15 +3,20 @@
 import re
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from .._core.numerics import Array
 
 _DATE = r"(\d{1,4})[./-]\s?(\d{1,2})[./-]\s?(\d{1,4})"
 _CLOCK = r"(\d{1,3})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)?\s*([AaPp][Mm])?\s*(Z|[A-Z]{3,4})?"
 _STAMP = re.compile(rf"(?:{_DATE}(?:[ T,_]+|$))?(?:{_CLOCK}\s*(?:([-+]\d\d?):?(\d\d)?)?)?")
+_CLOCK_FIRST = r"(\d\d?:[\d:.,]+(?: ?[AaPp][Mm])?)[ ,]+(\d{1,4}[./-]\d{1,2}[./-]\d{1,4})$"
+#: Minutes and seconds, which a fraction tells from hours and minutes.
+_MINUTES = r"\d\d?:\d\d[.,]\d+"
 #: Hours east of UTC. Any other zone is accepted as long as it does not change.
 _ZONES = {"Z": 0, "UTC": 0, "GMT": 0, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
 _ZONES |= {f"{a}{b}T": i - 8 + k for i, a in enumerate("PMCE") for k, b in enumerate("SD")}
@@ -22,13 +27,30 @@ def is_date(cell: str) -> bool:
     return bool(re.search(rf"^{_DATE}|\d:\d\d|^\d\d?[ -][A-Za-z]{{3,9}}[ -]\d\d", cell))
 
 
-def seconds(stamps: Sequence[str], dayfirst: bool | None) -> Array:
-    """Return the seconds from the first of `stamps` to each."""
+def seconds(stamps: Any, dayfirst: bool | None) -> Array:
+    """Return the seconds from the first of `stamps` to each, all read in one way."""
     if re.match(r"\d{4}-?\d\d-?\d\d", stamps[0]) and not dayfirst:
         try:
-            return _elapsed(pd.to_datetime(pd.Series(stamps), format="ISO8601", utc=True))
+            return _elapsed(pa.array(stamps, pa.string()).cast(pa.timestamp("ns")).to_pandas())
+        except pa.ArrowException:
+            pass
+        try:
+            times = pd.to_datetime(pd.Series(stamps), format="ISO8601", utc=True)
+            if times.notna().all():
+                return _elapsed(times)
         except ValueError:
             pass
+    stamps = [stamp.strip() for stamp in stamps]
+    if re.fullmatch(_MINUTES, stamps[0]):
+        stamps = [
+            f"0:{stamp.zfill(len(stamp) + 2 - stamp.find(':'))}"
+            if re.fullmatch(_MINUTES, stamp)
+            else stamp
+            for stamp in stamps
+        ]
+        return np.asarray(np.unwrap(seconds(stamps, dayfirst), period=3600.0))
+    if re.fullmatch(_CLOCK_FIRST, stamps[0]):
+        stamps = [re.sub(_CLOCK_FIRST, r"\2 \1", stamp) for stamp in stamps]
     if not _STAMP.fullmatch(stamps[0]):
         return _spelled_out(stamps)
     dates: dict[tuple[str, ...], int] = {}
@@ -66,11 +88,13 @@ def seconds(stamps: Sequence[str], dayfirst: bool | None) -> Array:
 def _calendars(dates: list[tuple[str, ...]], dayfirst: bool | None) -> list[Array]:
     """Return the days since the first date, for each order of the fields that is possible."""
     orders = {True: ["%d %m {}"], False: ["%m %d {}"], None: ["%d %m {}", "%m %d {}"]}[dayfirst]
+    if not all(map(all, dates)):
+        raise ValueError("some times have a date and some have none; give each its date")
     if len(dates[0][0]) == 4:
         orders = ["%Y %m %d"]
     elif len(dates[0][2]) == 2 and dayfirst is None:
         orders.append("%y %m %d")
-    found = []
+    found: list[Array] = []
     for order in orders:
         pattern = order.format("%Y" if len(dates[0][2]) == 4 else "%y")
         days = pd.to_datetime(
@@ -87,7 +111,8 @@ def _spelled_out(stamps: Sequence[str]) -> Array:
     """Read dates with month names, which have only one meaning."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for pattern in (None, "mixed"):
+        # Read one by one, dates in figures could each take another order of day and month.
+        for pattern in (None, "mixed") if re.search("[A-Za-z]{3}", stamps[0]) else ("ISO8601",):
             times = pd.to_datetime(pd.Series(stamps), format=pattern, errors="coerce", utc=True)
             if times.notna().all():
                 return _elapsed(times)

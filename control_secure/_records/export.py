@@ -17,9 +17,11 @@ def write_csv(record: Record, path: str | os.PathLike[str]) -> None:
         writer = csv.writer(wrapper)
         writer.writerow(map(_inert, ("time", *record.inputs, *record.sensors)))
         for sample in range(len(record.t)):
-            time = record.when(sample)
+            time = record.when(sample) if record.logged is None else record.logged[sample]
+            if time is None:
+                continue  # A lost row, whose date cannot be spelled as the log would have.
             values = np.append(record.u[sample], record.y[sample]).tolist()
-            stamp = time if record.stamps is None else _inert(time)
+            stamp = time if record.stamps is None else _inert(str(time))
             writer.writerow([stamp, *("" if value != value else value for value in values)])
         wrapper.detach()
 

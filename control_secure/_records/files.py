@@ -2,19 +2,14 @@
 
 import os
 import zipfile
-from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import pandas as pd
-from scipy.io import loadmat
-
-from .arrays import array_columns
+from .arrays import array_table, frame_table
 from .columns import Columns, Request
+from .containers import parquet_frame, read_arrays, sheet_rows
 from .header import cell_table
 from .record import Response
-from .table import Table, table_record
+from .table import table_record
 from .text import text_table
 
 
@@ -33,10 +28,10 @@ def read_log(
 ) -> Response:
     """Read a data logger's export as a response.
 
-    It reads CSV, TSV and whitespace tables, ``.xlsx``, ``.mat``, ``.npz`` and
-    ``.npy``. The encoding, the delimiter, the decimal mark, the header and the
-    form of dates are found from the file; where one is ambiguous, the error
-    says so. Empty cells, markers such as ``Bad`` and lost rows become NaN.
+    It reads CSV, TSV and whitespace tables, ``.xlsx``, Parquet, ``.mat``, ``.npz``
+    and ``.npy``, with a column or a row for each tag. The encoding, the delimiter, the decimal
+    mark, the header and the form of dates are found from the file; where one is ambiguous, the
+    error says so. Empty cells, markers such as ``Bad`` and lost rows become NaN.
 
     Parameters
     ----------
@@ -65,24 +60,27 @@ def read_log(
     -------
     control.TimeResponseData
         Dates become seconds from the earliest row, and the attribute
-        ``timestamps`` then holds each row's time as the log had it.
+        ``timestamps`` then holds each row's time as the log had it. The
+        attribute ``account`` says in a few sentences what became of every
+        column and row.
     """
     file, request = Path(path), Request(inputs, outputs, time, ignore)
     try:
-        kind = _kind(file)
+        kind = kind_of(file)
         if kind == "text":
             table = text_table(file, request, encoding)
         elif kind == "workbook":
-            table = cell_table(_sheet_rows(file, sheet), request)
+            table = cell_table(sheet_rows(file, sheet), request)
+        elif kind == "parquet":
+            table = frame_table(parquet_frame(file))
         else:
-            columns = array_columns(read_arrays(file))
-            table = Table([name for name, _ in columns], [[values for _, values in columns]])
-        return table_record(table, request, dt, decimal, dayfirst).response()
+            table = array_table(read_arrays(file, kind == "matlab"))
+        return table_record(table, request, dt, decimal, dayfirst, file.name).response()
     except (ValueError, LookupError) as error:
         raise ValueError(f"{file}: {error}") from error
 
 
-def _kind(file: Path) -> str:
+def kind_of(file: Path) -> str:
     """Return what a file is, by its first bytes rather than its name."""
     with file.open("rb") as stream:
         start = stream.read(8)
@@ -90,47 +88,23 @@ def _kind(file: Path) -> str:
         raise ValueError("it is empty")
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("it is an old .xls workbook, or a protected one; save it as .xlsx or CSV")
+    if start.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"7z\xbc\xaf")):
+        raise ValueError("it is compressed; unpack it first")
+    if start.startswith(b"PAR1"):
+        return "parquet"
     if start.startswith(b"PK\x03\x04"):
         try:
             with zipfile.ZipFile(file) as archive:
-                return "workbook" if "xl/workbook.xml" in archive.namelist() else "numpy"
-        except zipfile.BadZipFile:
+                members = archive.namelist()
+        except (zipfile.BadZipFile, NotImplementedError):
             raise ValueError("it is truncated or damaged; export it again") from None
+        if "xl/workbook.xml" in members:
+            return "workbook"
+        if not all(name.endswith(".npy") for name in members):
+            raise ValueError(
+                "it is a zip archive, or a damaged workbook; unpack it, or export it again"
+            )
+        return "numpy"
     if start.startswith(b"\x93NUMPY"):
         return "numpy"
     return "matlab" if start.startswith(b"MATLAB 5") or file.suffix.lower() == ".mat" else "text"
-
-
-def _sheet_rows(file: Path, sheet: str | int) -> list[list[Any]]:
-    try:
-        frame = pd.read_excel(file, sheet_name=sheet, header=None, dtype=object, engine="openpyxl")
-    # The readers of zip and XML share no narrower class of error.
-    except Exception as error:
-        raise ValueError(f"its sheet {sheet!r} cannot be read ({error})") from error
-    return [list(row) for row in frame.itertuples(index=False)]
-
-
-def read_arrays(file: Path) -> dict[str, Any]:
-    """Return the variables of a MATLAB or NumPy file, with structures flattened."""
-    kind = _kind(file)
-    try:
-        with file.open("rb") as stream:
-            if kind == "matlab":
-                return dict(_flattened(loadmat(stream, simplify_cells=True)))
-            loaded = np.load(stream, allow_pickle=False)
-            return dict(_flattened({"y": loaded} if isinstance(loaded, np.ndarray) else loaded))
-    except Exception as error:
-        raise ValueError(
-            "it is damaged, or is not a .npz file of plain arrays or a .mat file of version 7 or "
-            "below; save it again as one of those"
-        ) from error
-
-
-def _flattened(variables: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
-    for name, value in variables.items():
-        if isinstance(value, Mapping):
-            yield from _flattened(value)
-        elif isinstance(value, np.ndarray) and value.dtype.names:
-            yield from ((field, value[field]) for field in value.dtype.names)
-        elif not name.startswith("__"):
-            yield name, value

@@ -22,7 +22,10 @@ System: TypeAlias = Any
 class Record:
     """One evenly sampled run. Time goes down the rows of `u` and `y`.
 
-    `stamps` holds each row's time as a log file spelled it, if one did.
+    `stamps` holds each row's time as a log file spelled it, if one did. A run
+    `from_rest` is a step or an impulse response, and an `unforced` one a free response.
+    `account` says how a log was read, `logged` holds its own times, dates or not, and
+    `empty` names its columns that had no cells.
     """
 
     t: Array
@@ -31,6 +34,11 @@ class Record:
     input_labels: tuple[str, ...] | None
     output_labels: tuple[str, ...] | None
     stamps: Any = None
+    from_rest: bool = False
+    unforced: bool = False
+    account: tuple[str, ...] = ()
+    logged: Any = None
+    empty: tuple[str, ...] = ()
 
     @property
     def inputs(self) -> tuple[str, ...]:
@@ -48,7 +56,7 @@ class Record:
 
     def when(self, sample: int) -> str:
         """Return the time of a sample as the user would write it."""
-        return f"{self.t[sample]:.12g}" if self.stamps is None else str(self.stamps[sample])
+        return f"{self.t[sample]:.14g}" if self.stamps is None else str(self.stamps[sample])
 
     def response(self) -> Response:
         """Return the record as a response that shares no memory with it."""
@@ -63,6 +71,10 @@ class Record:
         )
         if self.stamps is not None:
             response.timestamps = self.stamps
+        if self.account:
+            response.account, response._logged = self.account, (self.logged, self.empty)
+        if self.from_rest or self.unforced:
+            response.trace_types = ["step" if self.from_rest else "initial"]
         return response
 
 
@@ -82,7 +94,14 @@ def unpack_runs(responses: Response, name: str) -> list[Record]:
     items = list(responses) if isinstance(responses, list | tuple) else [responses]
     if not items:
         raise ValueError(f"{name} is an empty list; pass at least one response")
-    first, *others = (run for item in items for run in _traces(item, name))
+    runs = [run for item in items for run in _traces(item, name)]
+    widest = max(runs, key=lambda run: run.u.shape[1])
+    first, *others = (
+        replace(run, u=np.zeros((len(run.t), widest.u.shape[1])), input_labels=widest.input_labels)
+        if run.unforced
+        else run
+        for run in runs
+    )
     return [first, *(align(run, name, Channels.of(first), "its first run") for run in others)]
 
 
@@ -114,13 +133,19 @@ def align(record: Record, name: str, channels: Channels, source: str) -> Record:
             "resample one of them, and give both in the same time unit"
         )
 
+    if blank := [
+        label for label in record.empty if label in channels.sensors and label not in record.sensors
+    ]:
+        y = np.c_[record.y, np.full((len(record.t), len(blank)), np.nan)]
+        record = replace(record, y=y, output_labels=(*record.sensors, *blank))
+
     def matched(
         what: str, data: Array, own: tuple[str, ...] | None, wanted: tuple[str, ...], named: bool
     ) -> tuple[Array, tuple[str, ...] | None]:
         if own is not None and named and set(own) != set(wanted):
-            spelled = {folded(label): label for label in wanted}
+            spelled = {_key(label): label for label in wanted}
             own = tuple(
-                label if label in wanted else spelled.get(folded(label), label) for label in own
+                label if label in wanted else spelled.get(_key(label), label) for label in own
             )
         if own is not None and named and set(own) != set(wanted):
             lacks, extra = (
@@ -163,6 +188,11 @@ def folded(label: str) -> str:
     return "".join(unicodedata.normalize("NFKC", label).casefold().split())
 
 
+def _key(label: str) -> str:
+    """Return a label as it is matched; python-control writes a full stop as an underscore."""
+    return folded(label).replace(".", "_")
+
+
 def suffixed(label: str, suffix: str) -> str:
     """Return ``pos_safe`` for ``pos``, and ``y_safe[0]`` for ``y[0]``."""
     indexed = re.fullmatch(r"(.+)(\[\d+\])", label)
@@ -194,7 +224,21 @@ def _traces(response: Response, name: str) -> list[Record]:
     sensors = _labels(response.output_labels, len(y), "sensor", name)
     inputs = _labels(response.input_labels, len(u), "input", name)
     stamps = getattr(response, "timestamps", None)
-    return [Record(t, u[:, k].T, y[:, k].T, inputs, sensors, stamps) for k in range(traces)]
+    kinds, account = (
+        getattr(response, "trace_types", None) or [""],
+        getattr(response, "account", ()),
+    )
+    logged, runs = getattr(response, "_logged", (None, ())), []
+    if logged[0] is not None and len(logged[0]) != len(t):
+        logged = None, logged[1]
+    for k in range(traces):
+        kind, moved = kinds[k % len(kinds)], bool(u[:, k].any())
+        # A continuous impulse leaves no trace in the input, so what follows is a free response.
+        flags = kind in ("step", "impulse") and moved, kind in ("initial", "impulse") and not moved
+        runs.append(
+            Record(t, u[:, k].T, y[:, k].T, inputs, sensors, stamps, *flags, account, *logged)
+        )
+    return runs
 
 
 def _numbers(values: Any, what: str) -> Array:

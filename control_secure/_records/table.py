@@ -1,104 +1,235 @@
-"""A table of cells, converted and put on an even clock."""
+"""A table of cells, converted and put on an even clock, with an account of all that was done."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from .._core.numerics import Array, check_size
+from .._core.numerics import MAX_CELLS, Array, check_size
 from .arguments import number
-from .cells import decimal_mark, is_number, numbers, text
-from .clock import even_grid
-from .columns import Request, assign
-from .dates import seconds
-from .record import Record, unpack
+from .cells import Column, decimal_mark, plain_numbers
+from .columns import Request, Roles, assign, is_unnamed, time_columns
+from .record import Record, folded, listing, unpack
+from .tags import QUALITY, is_good, one_column_for_each_tag
+from .timing import Times, on_even_clock, with_slow_channels_held
 
-#: Rows from which the columns' roles and the decimal mark are judged.
+#: Rows from which the time column and the decimal mark are judged.
 SAMPLE_ROWS = 2000
+#: A counter steps evenly in this share of the rows; it may skip lost rows, or roll over.
+_EVEN = 0.95
+#: The most columns whose reading the account describes.
+_MOST_NOTES = 8
+_EMPTY = "being empty"
 
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns, which come in pieces of rows, each a sequence of columns."""
+    """Named columns, which come in pieces of rows, each a sequence of columns.
+
+    `skipped` counts the lines that are no data, and `mended` any repairs; both fill up as the
+    pieces are read. `index` serves as the time if no column does. Unless the names are
+    `logged`, the caller chose the columns, and none is a logger's own.
+    """
 
     names: list[str]
     pieces: Iterable[Sequence[Any]]
     delimiter: str = ""
+    skipped: Counter[str] = field(default_factory=Counter)
+    mended: Counter[str] = field(default_factory=Counter)
+    index: Array | None = None
+    logged: bool = True
 
 
 def table_record(
-    table: Table, request: Request, dt: float | None, decimal: str | None, dayfirst: bool | None
+    table: Table,
+    request: Request,
+    dt: float | None,
+    decimal: str | None,
+    dayfirst: bool | None,
+    source: str = "The table",
 ) -> Record:
     """Convert the requested columns of a table, and put its rows on an even clock."""
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
+    if dt is not None and number(dt, "dt") <= 0:
+        raise ValueError(f"dt is a sampling period, so it must be positive, not {dt}")
+    names, notes = table.names, list[str]()
+    cells, decimal = _gathered(table, request, decimal)
+    rows = len(cells[0])
+    if tagged := one_column_for_each_tag(names, cells, request, decimal, dayfirst):
+        names, cells, note = tagged
+        request, notes, dt = replace(request, time=0), [note], None
+    roles = assign(names, [column[:SAMPLE_ROWS] for column in cells], request)
+    columns = {
+        k: Column.of(plain_numbers(own, decimal), decimal)
+        for k, own in enumerate(cells)
+        if k not in roles.time
+        and (
+            k in roles.inputs.values()
+            or request.outputs is None
+            or len(names) < 100
+            or k in roles.outputs.values()
+        )
+    }
+    ignored = {} if not table.logged else _qualities(names, cells, columns, roles, notes)
+    ignored |= {
+        k: reason
+        for k in range(len(names))
+        if k not in ignored
+        and (reason := _why_ignored(k, names[k], columns.get(k), roles, request, table))
+    }
+    outputs = roles.outputs or _sensors(
+        names, [k for k in columns if k not in ignored and k not in roles.inputs.values()]
+    )
+    wanted = [*roles.inputs.values(), *outputs.values()]
+    check_size("the log", rows, len(roles.inputs), len(outputs))
+    values = np.transpose([columns[k].checked(names[k], decimal) for k in wanted])
+    notes += [f"{names[k]}: {'; '.join(said)}" for k in wanted if (said := columns[k].remarks())]
+    times = (
+        Times.of([cells[k] for k in roles.time], decimal)
+        if roles.time
+        else Times.of([table.index], ".")
+        if table.index is not None
+        else None
+    )
+    del cells, columns
+    clock = on_even_clock(times, values, dt, dayfirst)
+    values, held = with_slow_channels_held(clock.values, len(roles.inputs))
+    labels = [*roles.inputs, *outputs]
+    notes += [
+        f"{listing([labels[k] for k in held])}: logged in few rows, and held between them"
+    ] * bool(held)
+    by_reason: dict[str, list[str]] = {}
+    for k, reason in ignored.items():
+        by_reason.setdefault(reason, []).append(names[k] or f"column {k + 1}")
+    counts = [
+        f"{count} {what}" for what, count in (table.skipped + table.mended + clock.counts).items()
+    ]
+    account = (
+        f"{source}: {rows} rows read, for {len(clock.t)} samples"
+        + "".join(f"; {count}" for count in counts)
+        + ".",
+        f"Time: {listing([names[k] or 'the first column' for k in roles.time]) or 'by row'}. "
+        f"Inputs: {listing(list(roles.inputs), 20) or 'none'}. Sensors: "
+        f"{listing(list(outputs), 20)}.",
+        *(f"Ignored, {reason}: {listing(own, 20)}." for reason, own in by_reason.items()),
+        *(f"{note}." for note in notes[:_MOST_NOTES]),
+        *[f"{len(notes) - _MOST_NOTES} more columns were read in such ways."]
+        * (len(notes) > _MOST_NOTES),
+    )
+    u, y = np.hsplit(values, [len(roles.inputs)])
+    empty = tuple(by_reason.get(_EMPTY, ()))
+    record = Record(
+        clock.t,
+        u,
+        y,
+        tuple(roles.inputs),
+        tuple(outputs),
+        clock.stamps,
+        account=account,
+        logged=clock.logged,
+        empty=empty,
+    )
+    return unpack(record.response(), "the log")
+
+
+def _gathered(table: Table, request: Request, decimal: str | None) -> tuple[list[Any], str]:
+    """Return whole columns, as floats where that loses nothing, and the decimal mark."""
     pieces = iter(table.pieces)
     head = next(pieces, None)
     if head is None or not len(head) or not len(head[0]):
         raise ValueError("there are no rows of data, only a header")
     sample = [column[:SAMPLE_ROWS] for column in head]
-    roles = assign(table.names, sample, request)
-    wanted = [*roles.inputs.values(), *roles.outputs.values()]
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
-    decimal = decimal or decimal_mark(
-        chain(*(sample[i] for i in wanted + roles.time)), table.delimiter
+    mark = decimal or decimal_mark(
+        chain(*(own[: 200_000 // len(sample)] for own in sample)), table.delimiter
     )
-    dated = bool(roles.time) and not any(is_number(cell) for cell in sample[roles.time[0]][:20])
-    converted = wanted if dated else wanted + roles.time[:1]
-    blocks, stamps, rows = [], [], 0
+    spelled = request.clock_candidates(table.names).union(
+        time_columns(table.names, sample, list(range(len(sample))))
+    )
+    parts, count = list[list[Any]](), 0
     for piece in chain([head], pieces):
-        blocks.append(
-            np.transpose([numbers(piece[i], decimal, table.names[i], rows) for i in converted])
-        )
-        rows += len(blocks[-1])
-        check_size("the log", rows, len(roles.inputs), len(roles.outputs))
-        if dated:
-            parts = zip(*(map(text, piece[i]) for i in roles.time), strict=True)
-            stamps += [" ".join(filter(None, part)) for part in parts]
-    values = np.concatenate(blocks)
-    del blocks
-    labels = np.array(stamps, dtype=object) if dated else None
-    if roles.time and dt is None:
-        t, values, labels = _timed(values, labels, dayfirst)
-    else:
-        if number(1.0 if dt is None else dt, "dt") <= 0:
-            raise ValueError(f"dt is a sampling period, so it must be positive, not {dt}")
-        t = (dt or 1.0) * np.arange(rows, dtype=float)
-    u, y = values[:, : len(roles.inputs)], values[:, len(roles.inputs) : len(wanted)]
-    record = Record(t, u, y, tuple(roles.inputs), tuple(roles.outputs), labels)
-    return unpack(record.response(), "the log")
-
-
-def _timed(values: Array, stamps: Any, dayfirst: bool | None) -> tuple[Array, Array, Any]:
-    """Return even times, and the rows and their stamps on them. Numeric time is the last column."""
-    timed = ~np.isnan(values[:, -1]) if stamps is None else stamps != ""
-    # A row without a time is as good as lost.
-    rows = np.flatnonzero(timed)
-    if len(rows) < max(2, 0.8 * np.sum(timed | ~np.isnan(values).all(axis=1))):
-        raise ValueError(
-            f"only {len(rows)} of {len(values)} rows have a time; at least 2, and most, must"
-        )
-    times = values[rows, -1] if stamps is None else seconds(stamps[rows].tolist(), dayfirst)
-    if not np.isfinite(times).all():
-        raise ValueError("the time is infinite in some row; correct it")
-    order = np.argsort(times, kind="stable")
-    rows, times = rows[order], times[order] - (0.0 if stamps is None else times.min())
-    again = np.flatnonzero(np.diff(times) == 0)
-    for row in again:
-        if not np.array_equal(values[rows[row]], values[rows[row + 1]], equal_nan=True):
-            stamp = f"{times[row]:g}" if stamps is None else stamps[rows[row]]
+        count += len(piece[0]) * len(piece)
+        if count > 2 * MAX_CELLS:
             raise ValueError(
-                f"the time {stamp} comes twice with different readings: the clock was set back, as "
-                "at the end of summer time, or is too coarse; log in UTC, or give dt to go by rows"
+                f"it has more values than the limit of {MAX_CELLS:,}; split it into parts"
             )
-    rows, times = np.delete(rows, again), np.delete(times, again)
-    if len(rows) < 2:
-        raise ValueError("there is only one distinct row, and at least 2 are needed")
-    t, places = even_grid(times)
-    filled = np.full((len(t), values.shape[1]), np.nan)
-    filled[places] = values[rows]
-    if stamps is not None:
-        # A lost row goes by the stamp of the next one that was logged.
-        stamps, t = stamps[rows][np.searchsorted(places, np.arange(len(t)))], t - t[0]
-    return t, filled, stamps
+        parts.append(
+            [
+                np.asarray(own, None if isinstance(own, np.ndarray) else object)
+                if k in spelled
+                else plain_numbers(own, mark)
+                for k, own in enumerate(piece)
+            ]
+        )
+    return [
+        own[0] if len(own) == 1 else np.concatenate(own) for own in zip(*parts, strict=True)
+    ], mark
+
+
+def _qualities(
+    names: list[str], cells: list[Any], columns: dict[int, Column], roles: Roles, notes: list[str]
+) -> dict[int, str]:
+    """Blank the readings that a column of qualities beside them marks as bad."""
+    found = {}
+    for k, name in enumerate(names):
+        stem = folded(re.sub(rf"(?i)[\W_]*(?:{QUALITY})\W*$", "", name))
+        if (
+            stem == folded(name)
+            or k in (*roles.inputs.values(), *roles.outputs.values(), *roles.time)
+            or k not in columns
+        ):
+            continue
+        owners = [
+            i for i in columns if i != k and re.sub(r"[\W_]*value$", "", folded(names[i])) == stem
+        ]
+        if owners and stem and (good := is_good(name, cells[k])) is not None:
+            found[k], columns[owners[0]].values = (
+                "being a quality",
+                np.where(good, columns[owners[0]].values, np.nan),
+            )
+            notes += [f"{names[owners[0]]}: {np.sum(~good)} reading(s) of bad quality missing"] * (
+                not good.all()
+            )
+    return found
+
+
+def _why_ignored(
+    k: int, name: str, column: Column | None, roles: Roles, request: Request, table: Table
+) -> str:
+    """Return why a column is neither an input, a sensor nor the time; empty if it is one."""
+    logged, is_simulated = table.logged, "y[0]" in table.names and "time" in table.names
+    if k in roles.time or k in roles.inputs.values() or k in roles.outputs.values():
+        return ""
+    if k in roles.ignored:
+        return "as asked"
+    if re.fullmatch(r"x\[\d+\]", name) and is_simulated:
+        return "being a state"
+    if column is not None and logged:
+        if not column.numbers and not column.words:
+            return _EMPTY
+        steps = np.diff(column.values[:: len(column.values) // 100_000 + 1])
+        step = float(np.median(steps)) if len(steps) > 4 else 0.0
+        if 0 < step < np.inf and np.mean(np.abs(steps - step) <= 1e-6 * step) >= _EVEN:
+            return "being a counter or a clock"
+        if (
+            is_unnamed(name)
+            and k == 0
+            and (not column.numbers or np.all(column.values == np.round(column.values)))
+        ):
+            return "being an index"
+    if column is not None and not column.is_numeric and (column.words or logged):
+        return "being text"
+    return "" if request.outputs is None else "not being among the sensors"
+
+
+def _sensors(names: list[str], chosen: list[int]) -> dict[str, int]:
+    labels = [names[k] or f"column {k + 1}" for k in chosen]
+    if twice := sorted(label for label, count in Counter(labels).items() if count > 1):
+        raise ValueError(f"several columns are called {listing(twice)}; rename them")
+    if not labels:
+        raise ValueError(f"no numeric column is left as a sensor among {listing(names)}")
+    return dict(zip(labels, chosen, strict=True))

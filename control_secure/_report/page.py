@@ -4,20 +4,24 @@ import base64
 import io
 import os
 import warnings
+from collections.abc import Callable
+from functools import partial
 from html import escape
 
 import matplotlib
 from matplotlib.figure import Figure
 
 from .._files import atomic_write
-from .._tables import html_table
+from .._records.record import listing
+from .._tables import html_table, printable
 from .._verdict import Verdict
-from .plots import draw
+from .incidents import MOST_CHANNELS, draw_close_up, draw_timeline
+from .plots import CAUSE_COLOURS
 
-#: Plots shown at once; those of further suspects are folded away.
-_OPEN_PLOTS = 6
-#: With more attack-free sensors than this, their table is folded away.
-_OPEN_ROWS = 15
+#: Incidents shown at once, and in all; and the most channels plotted, which bounds the size.
+_OPEN_SECTIONS, _MOST_SECTIONS, _MOST_PANELS = 12, 500, 30
+#: With more sensors than this, their table is folded away.
+_OPEN_ROWS = 40
 _STYLE = """
 body { font: 16px/1.45 system-ui, sans-serif; max-width: 62rem; margin: 2rem auto; padding: 0 1rem;
        color: #1a1a1a; background: #fff; overflow-wrap: break-word }
@@ -26,50 +30,49 @@ th, td { text-align: left; padding: .25rem .8rem .25rem .5rem; border-bottom: 1p
 .attacked { background: #fde5d6 } .undecided { background: #fdf3cf }
 .headline { font-size: 1.25rem; padding: .7rem 1rem; border-left: .4rem solid #0072b2 }
 .headline.attacked { border-color: #d55e00 } .headline.undecided { border-color: #b8860b }
+h3 { font-size: 1rem; margin: 1.6rem 0 0; padding-left: .6rem; border-left: .4rem solid }
+h3 + p { margin: .2rem 0 .2rem 1rem }
 img { width: 100% } summary { cursor: pointer; margin: .5rem 0 } small { color: #555 }
 """
 
 
 def write_report(verdict: Verdict, path: str | os.PathLike[str], title: str) -> None:
     """Write the report of a verdict."""
-    record, suspects = verdict._details.record, [*verdict.attacked, *verdict.undecided]
-    header, *rows = verdict._table()
-    header.append("smallest bias named")
-    for row in rows:
-        row.append(f"{verdict.sensitivity[row[0]]:.3g}" if verdict.sensitivity else "")
-    by_label = {row[0]: row for row in rows}
-    mood = "attacked" if verdict.attacked else "undecided" if verdict.undecided else ""
+    details = verdict._details
+    record = details.record
+    mood = (
+        "attacked"
+        if verdict.attacked
+        else "undecided"
+        if verdict.undecided or verdict.incidents
+        else ""
+    )
     span = f"{len(record.t)} samples, from {record.when(0)} to {record.when(len(record.t) - 1)}"
+    headline = f"{len(verdict.incidents)} incident(s); {verdict._summary()}"
     parts = [
         f"<h1>{escape(title)}</h1><p><small>{escape(span)}</small></p>",
-        f'<p class="headline {mood}">{escape(verdict._summary())}</p>',
+        f'<p class="headline {mood}">{escape(headline)}</p>',
+        _image(partial(draw_timeline, verdict=verdict), "Timeline of the incidents"),
         f"<p>{escape(verdict.reason)}</p>",
+        *_incidents(verdict),
+        "<h2>Sensors</h2>",
     ]
-    if suspects:
-        plots = [_plot(verdict, label) for label in suspects]
+    meaning = (
+        "A smaller bias than that given, lasting half of this record, could have gone unseen."
+        if verdict.sensitivity
+        else "This check does not say how small a bias could have gone unseen."
+    )
+    table = html_table(verdict._table(worth=True), "", meaning, verdict._unchecked_note())
+    parts.append(
+        _folded(table, f"All {len(verdict.sensors)}")
+        if len(verdict.sensors) > _OPEN_ROWS
+        else table
+    )
+    if notes := [*record.account, *details.notes]:
         parts += [
-            "<h2>Suspect sensors</h2>",
-            html_table([header, *map(by_label.__getitem__, suspects)], ""),
+            "<h2>What was read and learned</h2>",
+            *(f"<p>{escape(note)}</p>" for note in notes),
         ]
-        parts.append(
-            "<p><small>The estimate comes from the sensors that fit. Shading marks an attack. "
-            "Evidence from noise alone seldom rises above the dotted line.</small></p>"
-        )
-        parts += plots[:_OPEN_PLOTS]
-        if later := plots[_OPEN_PLOTS:]:
-            parts.append(
-                f"<details><summary>{len(later)} more plots</summary>{''.join(later)}</details>"
-            )
-    if free := verdict.attack_free:
-        meaning = (
-            "A smaller bias than that given, lasting half of this record, could have gone unseen."
-            if verdict.sensitivity
-            else "This check looks for its own kind of attack only; a bias could have gone unseen."
-        )
-        table = html_table([header, *map(by_label.__getitem__, free)], "")
-        if len(free) > _OPEN_ROWS:
-            table = f"<details><summary>All {len(free)}</summary>{table}</details>"
-        parts.append(f"<h2>Attack-free sensors</h2><p>{meaning}</p>{table}")
     page = (
         '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -77,10 +80,41 @@ def write_report(verdict: Verdict, path: str | os.PathLike[str], title: str) -> 
         f"<body>{chr(10).join(parts)}</body></html>\n"
     )
     with atomic_write(path) as stream:
-        stream.write(page.encode("utf-8", "replace"))
+        stream.write(printable(page).encode("utf-8", "replace"))
 
 
-def _plot(verdict: Verdict, label: str) -> str:
+def _incidents(verdict: Verdict) -> list[str]:
+    """Return a section for each incident; the longest get plots, as far as there is room."""
+    events, room, drawn = verdict._details.events, _MOST_PANELS, set()
+    for index in sorted(range(len(events)), key=lambda i: events[i].start - events[i].stop):
+        if 0 < (panels := min(len(events[index].channels), MOST_CHANNELS)) <= room:
+            room -= panels
+            drawn.add(index)
+    sections = []
+    for index, incident in enumerate(verdict.incidents[:_MOST_SECTIONS]):
+        doubt = f" Undecided meanwhile: {listing(incident.undecided)}." * bool(incident.undecided)
+        colour, heading = CAUSE_COLOURS[incident.cause], f"{incident._span()}: {incident._what()}"
+        sections.append(
+            f'<h3 style="border-color: {colour}">{escape(heading)}</h3>'
+            f"<p>{escape(incident.reason + doubt)}</p>"
+        )
+        if index in drawn:
+            close_up = partial(draw_close_up, verdict=verdict, event=events[index])
+            sections[-1] += _image(close_up, f"{listing(incident.channels)} close up")
+    if unlisted := len(events) - len(sections):
+        sections.append(f"<p>{unlisted} more are in the timeline, and in the JSON output.</p>")
+    if later := sections[_OPEN_SECTIONS:]:
+        sections[_OPEN_SECTIONS:] = [
+            _folded("".join(later), f"{len(events) - _OPEN_SECTIONS} more")
+        ]
+    return ["<h2>Incidents</h2>", *sections] if sections else []
+
+
+def _folded(content: str, summary: str) -> str:
+    return f"<details><summary>{summary}</summary>{content}</details>"
+
+
+def _image(draw: Callable[[Figure], None], alternative: str) -> str:
     figure, image = Figure(), io.BytesIO()
     # Text stays text, so the browser's fonts show what matplotlib's lack.
     with (
@@ -88,10 +122,9 @@ def _plot(verdict: Verdict, label: str) -> str:
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "Glyph")
-        draw(figure, verdict, [verdict.sensors.index(label)])
+        draw(figure)
         figure.savefig(
             image, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
         )
     data = base64.b64encode(image.getvalue()).decode()
-    alternative = escape(f"Reading and estimate of {label}")
-    return f'<img alt="{alternative}" src="data:image/svg+xml;base64,{data}">'
+    return f'<img alt="{escape(alternative)}" src="data:image/svg+xml;base64,{data}">'

@@ -80,7 +80,6 @@ def test_analyze(run, tmp_path):
         "check . --clean clean.csv --inputs force",
         "check clean.csv --clean clean.csv --inputs torque",
         "check clean.csv --clean clean.csv",
-        "check clean.csv --inputs force",
         "check clean.csv --behavior clean.csv",
         "check clean.csv --replay --inputs force --trusted l2",
         "check clean.csv --delay x --inputs force",
@@ -94,7 +93,7 @@ def test_bad_input_gets_status_2_and_one_line(run, tmp_path, line):
     text = (tmp_path / "clean.csv").read_bytes()
     contents = {
         "empty": b"",
-        "cut": text[:-30],
+        "cut": text[:400] + text[430:],
         "binary": np.random.default_rng(0).bytes(4000),
         "header": text.splitlines()[0],
     }

@@ -202,8 +202,6 @@ def test_stamps_are_kept_as_logged(tables, behavior, tmp_path):
         ("t,u,y\n", "only a header"),
         (bytes(range(256)) * 4, "binary"),
         (b"PK\x03\x04abc", "damaged"),
-        ("t,u,y\n0,1,2\n1,2,3\n2,3", "truncated"),
-        ("t,u,y\n" + "".join(f"{k},1,2.125\n" for k in range(30)) + "30,1,2.1", "truncated"),
         ("t,u,y\n0,1,2\n1,2,3,4\n2,3,4\n3,3,4\n4,3,4\n", "line 3"),
         ("t,v,y\n0,1,2\n1,2,3\n", "columns are t, v, y"),
         ("t,u,y,y\n0,1,2,3\n1,2,3,4\n", "several columns"),

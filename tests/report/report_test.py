@@ -8,6 +8,7 @@ import pytest
 
 import control_secure as cs
 from benchmarks.scale import collusion
+from benchmarks.simulation import Rig, random_plant
 
 NAMES = ["<script>a</script>", r"$\frac$", "温度 & co"]
 
@@ -53,7 +54,21 @@ def test_a_hundred_sensors_stay_readable(tmp_path):
     verdict = cs.identify_attacks(*collusion(100, 9, 6, clean_samples=300)[:2])
     verdict.save_report(tmp_path / "r.html")
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert (page.count("<img"), page.split("<details>")[0].count("<img")) == (9, 6)
+    assert page.count("<img") == 1 + len(verdict.incidents)
+    assert "<summary>All 100</summary>" in page
     plot = verdict.plot()
     assert len(plot.axes) == 8
     plt.close(plot.figure)
+
+
+def test_a_long_log_with_many_incidents_gives_a_small_report(tmp_path, rng):
+    rig = Rig(random_plant(rng, 4, 2, 30))
+    behavior, live = cs.learn_behavior(rig.record(rng, 3000)), rig.record(rng, 5000)
+    for j in range(12):
+        live = cs.attacks.bias(live, j, rig.size[j], start=400 * j + 100, stop=400 * j + 300)
+    verdict = cs.identify_attacks(behavior, live)
+    verdict.save_report(tmp_path / "r.html")
+    page = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert page.index("Timeline of the incidents") < page.index("100 to 300: sensor y[0]")
+    assert page.count("<img") == 13
+    assert len(page) < 2e6

@@ -4,27 +4,47 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.numerics import Array
+from ..._core.numerics import HUGE, Array
 from ..._records.arguments import PerSensor, per_sensor
 from ..detection.thresholds import Baseline
+from ..learning.wrapping import Wrapping
 from .contents import Learned
+
+#: A rounding step counts as coarser from this many times the clean one; the next up is double.
+COARSER = 1.5
 
 
 def adjusted(
-    learned: Learned, tolerance: PerSensor | None, input_steps: Array, sensor_steps: Array
+    learned: Learned,
+    tolerance: PerSensor | None,
+    input_steps: Array,
+    sensor_steps: Array,
+    periods: Array,
 ) -> Baseline:
-    """Return the baseline for a record whose channels are rounded to these steps."""
+    """Return the baseline for a record whose channels are rounded to these steps.
+
+    `periods` are those at which its sensors wrap, which the clean record may never have done.
+    """
     baseline, scaling = learned.baseline, learned.scaling
+    wrapping = baseline.conditioning.wrapping
+    if np.any(new := (periods > 0) & (wrapping.period == 0)):
+        # One with a trend can go round and round; any other stays near its clean level.
+        group = np.where(
+            new & (baseline.covered[1] >= HUGE), len(new) + np.arange(len(new)), wrapping.group
+        )
+        period = np.where(new, periods / scaling.y_spread, wrapping.period)
+        wrapping = Wrapping(period, np.where(new, 0.0, wrapping.centre), group)
+        baseline = replace(baseline, conditioning=replace(baseline.conditioning, wrapping=wrapping))
     given = np.full(len(sensor_steps), np.nan)
     if tolerance is not None:
         given = per_sensor(tolerance, learned.channels.sensors, "tolerance") / scaling.y_spread
     noise = np.sqrt(np.diag(baseline.model.R))
-    coarser = sensor_steps > 1.5 * learned.sensor_steps
+    coarser = sensor_steps > COARSER * learned.sensor_steps
     steps = np.where(coarser, sensor_steps / scaling.y_spread, 0.0)
     # Sensors that nearly repeat each other check each other far below their own noise.
     steps[steps < 0.3 / np.sqrt(np.diag(np.linalg.inv(baseline.model.R)))] = 0.0
     # An input on a grid is a test signal's levels, unless the readings were rounded too.
-    rounded = coarser.any() & (input_steps > 1.5 * learned.input_steps)
+    rounded = coarser.any() & (input_steps > COARSER * learned.input_steps)
     inputs = np.where(rounded, input_steps / scaling.u_spread, 0.0)[scaling.used]
     inputs = np.append(0.0, np.where(inputs < 1, inputs, 0.0))
     if np.isnan(given).all() and not steps.any() and not inputs.any():
@@ -36,7 +56,10 @@ def adjusted(
     clean[:, steps > 0] = np.round((clean[:, steps > 0] + origin) / grid) * grid - origin
     return replace(
         baseline,
-        model=baseline.model.noisier(np.maximum(allowed**2, steps**2 / 12), inputs**2 / 6),
+        model=baseline.model.noisier(
+            np.maximum(allowed**2, steps**2 / 12),
+            np.pad(inputs**2 / 6, (0, len(baseline.conditioning.terms))),
+        ),
         y=clean,
         drift=np.where(np.isnan(given), baseline.drift, 0.0),
         tolerance=allowed,

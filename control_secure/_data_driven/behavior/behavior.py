@@ -7,18 +7,11 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..._core.numerics import Array, check_size, mostly_missing
-from ..._records.arguments import Sensors, sensor_indices, whole
-from ..._records.record import Channels, Response, System, listing, unpack_runs
-from ..._tables import html_table, text_table
-from ..._verdict import ByLabel
-from ..learning.excitation import Envelope
-from ..learning.outliers import blank_spikes
-from ..learning.realization import MAX_ORDER
-from ..learning.rounding import rounding_steps
-from ..learning.scaling import Scaling
-from ..learning.windows import joined
-from .baseline import learn
+from ..._core.numerics import Array
+from ..._incident import Incident
+from ..._records.arguments import Sensors, sensor_indices
+from ..._records.record import System
+from ..._tables import ByLabel, html_table, text_table
 from .contents import Learned
 from .storage import read, write
 from .summary import summarize
@@ -78,6 +71,11 @@ class Behavior:
         """
         return self._learned.redundancy
 
+    @property
+    def set_aside(self) -> tuple[Incident, ...]:
+        """The incidents that learning found in the clean record, and left out."""
+        return self._learned.set_aside
+
     def to_statespace(self, sensors: Sensors | None = None) -> System:
         """Return the learned model as a labelled discrete-time system.
 
@@ -91,7 +89,8 @@ class Behavior:
         -------
         control.StateSpace
             In the record's units, for deviations from an equilibrium. Inputs
-            that were constant, or repeated others, have no effect in it.
+            that were constant, or repeated others, have no effect in it. Nor
+            have nonlinear terms: it is the linear part of the model.
         """
         chosen = list(range(len(self.sensors)))
         if sensors is not None:
@@ -105,9 +104,9 @@ class Behavior:
         out = scaling.y_spread[chosen, None]
         return ct.ss(
             model.A.copy(),
-            model.B[:, 1:] @ into,
+            model.B[:, 1 : 1 + len(into)] @ into,
             out * model.C[chosen],
-            out * model.D[chosen, 1:] @ into,
+            out * model.D[chosen, 1 : 1 + len(into)] @ into,
             self.dt,
             inputs=signal_names(self.inputs),
             outputs=signal_names([self.sensors[sensor] for sensor in chosen]),
@@ -136,81 +135,6 @@ class Behavior:
 def signal_names(labels: Any) -> list[str]:
     """Return labels as python-control accepts them: it reserves the full stop."""
     return [label.replace(".", "_") for label in labels]
-
-
-def learn_behavior(
-    clean: Response, *, order: int | None = None, feedthrough: bool | None = None
-) -> Behavior:
-    """Learn what a healthy plant does from attack-free records.
-
-    The window, the ridge and the order are chosen by validation. Thresholds come
-    from theory and from the record's own errors.
-
-    Parameters
-    ----------
-    clean : TimeResponseData or list of them
-        Attack-free runs of one plant. NaN marks a missing sample.
-    order : int, optional
-        The number of states. A record gets no more than it can show.
-    feedthrough : bool, optional
-        Whether an input acts on the readings of the same sample. By default
-        the record decides, which under noisy feedback it cannot always do.
-
-    Returns
-    -------
-    Behavior
-
-    Raises
-    ------
-    ValueError
-        If the record is too short, too poorly excited or too large.
-
-    Examples
-    --------
-    >>> plant = ct.c2d(cs.plants.mass_spring_damper(), 1.3)
-    >>> clean = ct.forced_response(plant, U=cs.exciting_input(20, seed=0))
-    >>> cs.learn_behavior(clean).order
-    6
-    """
-    runs = unpack_runs(clean, "clean")
-    if order is not None and whole(order, "order") > MAX_ORDER:
-        raise ValueError(f"order is {order}, above the limit of {MAX_ORDER}; choose a lower one")
-    first = runs[0]
-    check_size("clean", sum(len(run.t) for run in runs), len(first.inputs), len(first.sensors))
-    u, y = joined([run.u for run in runs]), blank_spikes(joined([run.y for run in runs]))
-    for labels, data in ((first.sensors, y), (first.inputs, u)):
-        missing = mostly_missing(data)
-        if absent := [label for label, gone in zip(labels, missing, strict=True) if gone]:
-            raise ValueError(
-                f"clean lacks most samples of {listing(absent)}; leave such channels out"
-            )
-    scaling = Scaling.of(u, y)
-    still = not np.any(np.fmax.reduce(y) - np.fmin.reduce(y) > 1e-12 * scaling.y_spread)
-    if still or (first.inputs and not len(scaling.used)):
-        raise ValueError(
-            f"clean is too poorly excited to learn from: its {'sensors' if still else 'inputs'} "
-            "never change, as in a plant at rest or a step response; drive the plant with a rich "
-            "input, such as one from exciting_input, or, if disturbances move it, give no inputs"
-        )
-    steps = rounding_steps(u), rounding_steps(y)
-    envelope = Envelope.of(
-        scaling.all_inputs(u), int(np.clip(len(u) // 50 // (u.shape[1] + 1), 1, 6))
-    )
-    inputs = scaling.inputs(u)
-    inputs[np.cumsum([len(run.t) + 1 for run in runs[:-1]], dtype=int) - 1] = np.nan
-    baseline, exact = learn(inputs, scaling.readings(y), order, feedthrough)
-    samples = sum(len(run.t) for run in runs)
-    return Behavior(
-        Learned(Channels.of(first), scaling, baseline, envelope, samples, exact, *steps)
-    )
-
-
-def behavior_of(reference: Any) -> Behavior:
-    """Return `reference` if it is a behavior, and otherwise learn one from it."""
-    if isinstance(reference, Behavior):
-        return reference
-    unpack_runs(reference, "reference")
-    return learn_behavior(reference)
 
 
 def load_behavior(path: str | os.PathLike[str]) -> Behavior:

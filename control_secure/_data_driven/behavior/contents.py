@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ..._core.numerics import Array
+from ..._incident import Incident
 from ..._records.record import Channels
 from ..detection.sensitivity import sensitivity
 from ..detection.thresholds import TYPICAL_FALSE_ALARM, Baseline
@@ -27,6 +28,11 @@ class Learned:
     exact: bool
     input_steps: Array
     sensor_steps: Array
+    #: Windows of the inputs that the clean record never showed; see `unexcited_directions`.
+    unexcited: Array
+    #: Whether it held only free responses, which name no inputs.
+    unforced: bool = False
+    set_aside: tuple[Incident, ...] = ()
 
     @cached_property
     def sensitivity(self) -> Array:

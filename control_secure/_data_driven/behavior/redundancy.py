@@ -43,7 +43,7 @@ def _noisy_counts(baseline: Baseline, vectors: Array) -> list[int]:
     """Count, for each mode that stands out of the noise, the sensors that clearly see it."""
     model = baseline.model
     kalman = baseline.full().kalman
-    states = predict_states(kalman, baseline.u, baseline.y)
+    states = predict_states(kalman, *baseline.full().signals(baseline.u, baseline.y))
     modal = np.linalg.lstsq(vectors, states.T.astype(complex))[0].T
     gram = modal.conj().T @ modal / len(modal)
     # The part of a mode's motion that the other modes do not share is what pins its share down.

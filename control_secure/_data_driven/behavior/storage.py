@@ -2,32 +2,63 @@
 
 import json
 import os
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from ..._core.kalman import Model
-from ..._files import atomic_write
+from ..._files import TooLargeError, atomic_write, check_unpacked
+from ..._incident import Incident
 from ..._records.record import Channels
+from ..detection.conditioning import Conditioning
 from ..detection.thresholds import Baseline
+from ..detection.volatility import Volatility
 from ..learning.excitation import Envelope
 from ..learning.scaling import Scaling
+from ..learning.staleness import CUT_OFF, Staleness
+from ..learning.terms import Terms
+from ..learning.wrapping import Wrapping
 from .contents import Learned
 
-FORMAT, VERSION = "control_secure.behavior", 1
+FORMAT, VERSION = "control_secure.behavior", 2
+#: The largest behavior unpacks to about half as many bytes.
+_MOST_BYTES = 2**29
 
-#: Each array's shape, in states n, sensors p, inputs m, used inputs k, excerpt rows T
-#: and envelope width w; j is k + 1.
-_SHAPES = dict(
-    entry.split(":")
-    for entry in (
-        *("A:nn", "B:nj", "C:pn", "D:pj", "Q:nn", "R:pp", "S:np"),
-        *("u_level:m", "u_spread:m", "y_level:p", "y_spread:p", "used:k"),
-        *("u:Tj", "y:Tp", "optimism:p", "drift:p", "whitener:ww", "peaks:2", "reach:m"),
-        *("input_steps:m", "sensor_steps:p"),
-    )
-)
+#: For each part: the prefix of its members' names, and each array's shape. The sizes are
+#: states n, sensors p, inputs m, used inputs k, j = k + 1, terms t, i = j + t, c = j + p,
+#: a = k + p, b = 2 a, d = b + 1, and any for the other letters.
+_PARTS = {
+    Model: ("", "A:nn B:ni C:pn D:pi Q:nn R:pp S:np"),
+    Scaling: ("", "u_level:m u_spread:m y_level:p y_spread:p used:k"),
+    Baseline: ("", "u:Tj y:Tp inflation:p drift:p"),
+    Envelope: ("", "whitener:ww peaks:2 reach:m"),
+    Learned: ("", "input_steps:m sensor_steps:p unexcited:Lq"),
+    Wrapping: ("wrap_", "period:p centre:p group:p"),
+    Staleness: ("stale_", "habit:p level:p longest:p skipped:p"),
+    Terms: ("term_", "factors:t3 bounds:2c hinges:hj level:t spread:t"),
+    Conditioning: ("", "dead_time:p wanders:p"),
+    Volatility: ("activity_", "taps:3a unit:b cap:b weights:dp"),
+}
+_POSITIVE = ("u_spread", "y_spread", "optimism", "peaks", "reach", "term_spread", "activity_unit")
+_NOT_NEGATIVE = ("drift", "input_steps", "sensor_steps", "wrap_period", "activity_weights")
+_WHOLE = ("used", "wrap_group", "stale_habit", "term_factors", "dead_time")
+
+
+def _members(part: type) -> list[tuple[str, str, str]]:
+    """Return each array's field, its name in the file, and its shape."""
+    prefix, entries = _PARTS[part]
+    pairs = (entry.split(":") for entry in entries.split())
+    return [(f, "optimism" if f == "inflation" else prefix + f, shape) for f, shape in pairs]
+
+
+def _arrays(*parts: Any) -> dict[str, Any]:
+    return {name: getattr(p, f) for p in parts if p is not None for f, name, _ in _members(type(p))}
+
+
+def _conditioning_arrays(habits: Conditioning) -> dict[str, Any]:
+    return _arrays(habits, habits.wrapping, habits.staleness, habits.terms)
 
 
 def write(learned: Learned, path: str | os.PathLike[str]) -> None:
@@ -41,26 +72,33 @@ def write(learned: Learned, path: str | os.PathLike[str]) -> None:
         "exact": learned.exact,
         "fitted_samples": baseline.samples,
         "margin": baseline.margin,
+        "term_lag": baseline.conditioning.terms.lag,
+        "unforced": learned.unforced,
+        "set_aside": [incident.to_dict() for incident in learned.set_aside],
     }
-    parts = (learned, baseline, baseline.model, learned.scaling, learned.envelope)
-    arrays = {
-        name: value for part in parts for name, value in vars(part).items() if name in _SHAPES
-    }
-    arrays["optimism"] = baseline.inflation
+    arrays = _arrays(
+        learned, baseline, baseline.model, baseline.volatility, learned.scaling, learned.envelope
+    )
+    arrays |= _conditioning_arrays(baseline.conditioning)
     with atomic_write(path) as stream:
         np.savez_compressed(stream, header=np.array(json.dumps(header)), **arrays)
 
 
 def read(path: str | os.PathLike[str]) -> Learned:
-    """Return the contents of a file that `write` made."""
+    """Return the contents of a file of any version up to this release's."""
     with open(path, "rb") as stream:
         try:
+            check_unpacked(stream, _MOST_BYTES)
             archive = np.load(stream, allow_pickle=False)
             header = json.loads(archive["header"].item())
             if header["format"] != FORMAT or header["version"] < 1:
                 raise ValueError("another format")
-            if header["version"] <= VERSION:
-                return _assemble(header, {name: archive[name] for name in _SHAPES})
+            if header["version"] == 1:
+                return _assemble(*_from_version_1(header, dict(archive)))
+            if header["version"] == VERSION:
+                return _assemble(header, dict(archive))
+        except TooLargeError as error:
+            raise ValueError(f"path {os.fspath(path)!r} is no saved behavior: {error}") from None
         # The readers of zip, zlib, npy and JSON share no narrower class of error.
         except Exception as error:
             raise ValueError(
@@ -73,32 +111,92 @@ def read(path: str | os.PathLike[str]) -> Learned:
     )
 
 
+def _from_version_1(
+    header: dict[str, Any], arrays: dict[str, Any]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Add what version 2 did: version 1 knew no habits or terms, and set nothing aside."""
+    plain = Conditioning.none(len(arrays["used"]) + 1, len(arrays["y_level"]))
+    added = _conditioning_arrays(plain) | {"unexcited": np.zeros((1, 0))}
+    return header | {"term_lag": 0, "unforced": False, "set_aside": []}, arrays | added
+
+
 def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Learned:
     labels = {side: tuple(map(str, header["channels"][side])) for side in ("inputs", "sensors")}
     channels = Channels(**{**header["channels"], **labels})
-    sizes = {"m": len(channels.inputs), "p": len(channels.sensors), "2": 2}
-    sizes["j"] = len(arrays["used"]) + 1
-    for name, shape in _SHAPES.items():
+    parts = [part for part in _PARTS if part is not Volatility or "activity_taps" in arrays]
+    _check(header, channels, arrays, {name: shape for p in parts for _, name, shape in _members(p)})
+
+    def built(part: Any, **others: Any) -> Any:
+        return part(**{field: arrays[name] for field, name, _ in _members(part)}, **others)
+
+    terms = built(Terms, lag=header["term_lag"])
+    baseline = built(
+        Baseline,
+        model=built(Model),
+        samples=int(header["fitted_samples"]),
+        tolerance=0 * arrays["drift"],
+        conditioning=built(
+            Conditioning, wrapping=built(Wrapping), staleness=built(Staleness), terms=terms
+        ),
+        margin=float(header["margin"]),
+        volatility=built(Volatility) if Volatility in parts else None,
+    )
+    return built(
+        Learned,
+        channels=channels,
+        scaling=built(Scaling),
+        baseline=baseline,
+        envelope=built(Envelope),
+        samples=int(header["samples"]),
+        exact=bool(header["exact"]),
+        unforced=bool(header["unforced"]),
+        set_aside=tuple(map(Incident._from_dict, header["set_aside"])),
+    )
+
+
+def _check(
+    header: dict[str, Any], channels: Channels, arrays: dict[str, Any], shapes: Mapping[str, str]
+) -> None:
+    """Refuse a file whose header and arrays contradict each other, or could not be learned."""
+    m, p, k, t = (
+        len(channels.inputs),
+        len(channels.sensors),
+        len(arrays["used"]),
+        len(arrays["term_level"]),
+    )
+    sizes = {
+        "m": m,
+        "p": p,
+        "k": k,
+        "t": t,
+        "j": k + 1,
+        "i": k + 1 + t,
+        "c": k + 1 + p,
+        "2": 2,
+        "3": 3,
+    }
+    sizes |= {"a": k + p, "b": 2 * (k + p), "d": 2 * (k + p) + 1}
+    for name, shape in shapes.items():
         array = arrays[name]
         wanted = tuple(sizes.setdefault(s, n) for s, n in zip(shape, array.shape, strict=True))
-        if array.shape != wanted or not (name in ("u", "y") or np.isfinite(array).all()):
-            raise ValueError(f"{name} is not a finite array of shape {wanted}")
-
-    def some(names: str) -> list[Any]:
-        return [arrays[name] for name in names.split()]
-
-    u, y, inflation, drift = some("u y optimism drift")
-    model, fitted, margin = (
-        Model(*some("A B C D Q R S")),
-        header["fitted_samples"],
-        header["margin"],
+        kind = "i" if name in _WHOLE else "b" if name in ("wanders", "stale_skipped") else "f"
+        finite = ~np.isinf(array) if name in ("u", "y") else np.isfinite(array)
+        signed = array > 0 if name in _POSITIVE else array >= 0 if name in _NOT_NEGATIVE else True
+        if array.shape != wanted or array.dtype.kind != kind or not np.all(finite & signed):
+            raise ValueError(f"{name} is not a valid array of shape {wanted}")
+    noise = np.block([[arrays["Q"], arrays["S"]], [arrays["S"].T, arrays["R"]]])
+    size = np.sqrt(np.diag(noise))
+    np.linalg.cholesky(noise / size / size[:, None] + 1e-6 * np.eye(len(noise)))
+    conditions = (
+        len(set(channels.sensors)) == p > 0 and len(set(channels.inputs)) == m,
+        channels.dt is None or 0 < channels.dt < np.inf,
+        1 <= header["margin"] < np.inf and header["term_lag"] in (0, 1),
+        min(header["samples"], header["fitted_samples"], sizes["T"]) >= 2,
+        np.array_equal(np.intersect1d(arrays["used"], range(m)), arrays["used"]),
+        np.isin(arrays["term_factors"], range(sizes["c"] + sizes["h"])).all(),
+        np.isin(arrays["stale_habit"], range(CUT_OFF + 1)).all(),
+        not sizes["w"] % max(m, 1) and not (sizes["L"] - 1) % max(m, 1),
+        np.all(size > 0) and not np.isnan(arrays["y"]).all(axis=0).any(),
     )
-    return Learned(
-        channels,
-        Scaling(*some("u_level u_spread y_level y_spread used")),
-        Baseline(model, u, y, int(fitted), inflation, drift, 0 * drift, float(margin)),
-        Envelope(*some("whitener peaks reach")),
-        int(header["samples"]),
-        bool(header["exact"]),
-        *some("input_steps sensor_steps"),
-    )
+    if not all(conditions):
+        raise ValueError("its header contradicts its arrays")

@@ -6,11 +6,14 @@ import numpy as np
 
 from ..._core.numerics import Mask
 from ..._records.record import listing
+from ..learning.staleness import CUT_OFF, HELD, INTERPOLATED
 from .contents import Learned
 
 #: From this many noisy samples on, the limits hold under coloured and heavy-tailed noise too:
 #: in all, and for each sensor.
 _ENOUGH, _ENOUGH_EACH = 300, 25
+#: The most incidents that are printed.
+_MOST_SHOWN = 10
 
 
 def summarize(learned: Learned) -> tuple[Any, ...]:
@@ -57,9 +60,38 @@ def summarize(learned: Learned) -> tuple[Any, ...]:
             "related sensors would help.",
         ),
         warning(~moving, "Nothing is known of how {} should move, being constant."),
-        f"The effect of {listing(unused)} is unknown: constant, or a copy of other inputs."
+        f"The effect of {listing(unused)} is unknown: constant, or a copy of other inputs. To "
+        "learn it, step each up and down while the others rest."
         if unused
         else "",
+        "The inputs held only a few frequencies, so nothing is known of others. To learn them, "
+        "drive the plant with a random signal."
+        if learned.unexcited.shape[1]
+        > len(unused) * (len(learned.unexcited) - 1) // max(len(channels.inputs), 1)
+        else "",
+        "Only free responses were seen, so nothing is known of any input." * learned.unforced,
     ]
     verdict = "The clean record has limits:" if any(notes) else "The clean record is good enough."
-    return rows, title, verdict, *notes
+    habits = baseline.conditioning
+    period, habit = habits.wrapping.period * spread, habits.staleness.habit
+    features = [
+        *(
+            warning(np.isclose(period, each), f"Wraps or rolls over at {each:.6g}: {{}}.")
+            for each in np.unique(period[period > 0].round(9))
+        ),
+        warning(habits.wanders, "Integrates or drifts, so only its changes are judged: {}."),
+        warning(
+            habit == HELD,
+            "Holds its value between readings, or has a deadband or coarse rounding: {}.",
+        ),
+        warning(habit == INTERPOLATED, "Interpolated between stored points: {}."),
+        warning(habit == CUT_OFF, "Is cut off, or rests, at one level: {}."),
+        warning(habits.dead_time > 0, "Answers after a long dead time: {}."),
+        f"The model has {len(habits.terms)} nonlinear term(s)." * bool(len(habits.terms)),
+        "The noise grows with the plant's activity, and so do the limits."
+        * (baseline.volatility is not None),
+    ]
+    aside = [f"Set aside: {incident}" for incident in learned.set_aside[:_MOST_SHOWN]]
+    if len(learned.set_aside) > _MOST_SHOWN:
+        aside.append(f"Behavior.set_aside has {len(learned.set_aside) - _MOST_SHOWN} more.")
+    return rows, title, *features, *aside, verdict, *notes

@@ -1,6 +1,8 @@
 """Whether a live record fits a learned behavior, for any subset of the sensors."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -9,7 +11,8 @@ from ..._core.kalman import Filter
 from ..._core.numerics import NOISE_FLOOR, Array, overlapping_blocks
 from ..._core.progress import progress
 from ..._core.search import Subset
-from .statistics import Statistic, statistics_for
+from ..._core.spans import Alarms
+from .statistics import Residuals, Statistic, statistics_for
 from .thresholds import Baseline
 
 #: A noise-free model keeps its floor up to readings this many times the clean ones.
@@ -31,17 +34,64 @@ class Evidence:
     suspicion: Array
 
 
+@dataclass(frozen=True)
+class Exposure:
+    """What thresholds depend on besides the model.
+
+    The `false_alarm` rate is for a whole record of so many `samples`. Its inputs have a mean
+    `leverage`, and in each row they are `drive` times the range that the model covers.
+    """
+
+    false_alarm: float
+    samples: int
+    leverage: float
+    drive: Array
+
+
 class CalibratedDetector(KalmanDetector):
     """A detector that keeps a `false_alarm` rate on records like the baseline's."""
 
-    def __init__(
-        self, baseline: Baseline, u: Array, y: Array, false_alarm: float, leverage: float
-    ) -> None:
+    def __init__(self, baseline: Baseline, u: Array, y: Array, exposure: Exposure) -> None:
         super().__init__(baseline.model, u, y)
-        self.baseline, self.false_alarm, self.leverage = baseline, false_alarm, leverage
+        self.baseline, self.exposure = baseline, exposure
         self.tests = statistics_for(len(y))
         self._largest = np.nanmax(np.abs(y), axis=0, initial=np.nanmax(np.abs(u), initial=1.0))
         self._evidence: dict[Subset, Evidence] = {}
+        self._signals = lru_cache(2)(lambda kept: baseline.subset(kept).signals(u, y))
+        self._residuals = lru_cache(1)(self._filtered)
+
+    def signals(self, kept: Subset) -> tuple[Array, Array]:
+        return self._signals(kept)
+
+    def spread(self, kept: Subset) -> float:
+        return (
+            float(np.median((self.baseline.inflation * self.roundoff(kept))[indices(kept)]))
+            * self.baseline.margin
+        )
+
+    def alarms(self, kept: Subset, rows: slice) -> Iterator[Alarms]:
+        scores = self._residuals(kept, rows.start, rows.stop)
+        for test in statistics_for(scores.samples):
+            values = scores(test)
+            if np.any(values > self._threshold(kept, test, calibrated=False)):
+                ratios = np.max(values / self._threshold(kept, test), axis=1)
+                yield Alarms(test.length, scores.ends(test), ratios)
+
+    def _filtered(self, kept: Subset, start: int, stop: int) -> Residuals:
+        rows = slice(start, stop)
+        return self.baseline.subset(kept).scores(
+            self.u[rows], self.y[rows], self.exposure.drive[rows]
+        )
+
+    def _threshold(
+        self, kept: Subset, test: Statistic, calibrated: bool = True, rate: float = 0.0
+    ) -> Array:
+        thresholds, exposure = self.baseline.subset(kept), self.exposure
+        rate = rate or chance(exposure.false_alarm, test, exposure.samples, self.y.shape[1])
+        method = thresholds.threshold if calibrated else thresholds.nominal
+        return np.asarray(
+            method(test, rate, exposure.leverage) * self.roundoff(kept)[thresholds.chosen]
+        )
 
     def filter(self, kept: Subset) -> Filter:
         return self.baseline.subset(kept).kalman
@@ -59,12 +109,8 @@ class CalibratedDetector(KalmanDetector):
             return frozenset()
         return super().contradicted(kept, suspects, lost)
 
-    def misfit(self, kept: Subset) -> float:
-        return self.evidence(kept).ratio
-
-    def ranking(self, kept: Subset) -> list[int]:
-        order = np.argsort(-self.evidence(kept).suspicion, kind="stable")
-        return [int(sensor) for sensor in indices(kept)[order]]
+    def ratios(self, kept: Subset) -> Array:
+        return self.evidence(kept).suspicion
 
     def evidence(self, kept: Subset) -> Evidence:
         """Return the strongest evidence against `kept`."""
@@ -82,26 +128,17 @@ class CalibratedDetector(KalmanDetector):
         """
         found = self.evidence(sensors)
 
-        def status(kept: Subset) -> bool:
-            return (
-                found.sensor in kept
-                and self.retest(found, kept, self.false_alarm / 4)[found.sensor] > 1
-            )
+        def stands(kept: Subset) -> bool:
+            return found.sensor in kept and self._retest(found, kept) > 1
 
-        return [e for e in explanations if not status(sensors - e)] or explanations
+        return [e for e in explanations if not stands(sensors - e)] or explanations
 
-    def retest(self, found: Evidence, kept: Subset, chance: float) -> dict[int, float]:
-        """Repeat one test, in one window, on each of `kept`; return its ratios."""
-        start = max(found.end - 4 * found.test.length - 256, 0)
-        thresholds = self.baseline.subset(kept)
-        values = thresholds.scores(self.u[start : found.end], self.y[start : found.end])(
-            found.test
-        )[-1]
-        values /= (
-            thresholds.threshold(found.test, chance, self.leverage)
-            * self.roundoff(kept)[thresholds.chosen]
-        )
-        return dict(zip(thresholds.chosen.tolist(), values.tolist(), strict=True))
+    def _retest(self, found: Evidence, kept: Subset) -> float:
+        """Repeat one test, on one sensor in one window, under the filter of `kept`."""
+        scores = self._filtered(kept, max(found.end - 4 * found.test.length - 256, 0), found.end)
+        rate = self.exposure.false_alarm / 4
+        ratios = scores(found.test)[-1] / self._threshold(kept, found.test, rate=rate)
+        return float(ratios[sorted(kept).index(found.sensor)])
 
     def roundoff(self, kept: Subset) -> Array:
         """Rounding error grows with the readings, which matters where noise is absent."""
@@ -109,11 +146,11 @@ class CalibratedDetector(KalmanDetector):
         return np.asarray(np.sqrt(1 + (growth**2 - 1) * NOISE_FLOOR**2 / np.diag(self.model.R)))
 
     def _strongest(self, kept: Subset) -> Evidence:
-        thresholds = self.baseline.subset(kept)
+        chosen = indices(kept)
         peaks = {test: np.zeros(len(kept)) for test in self.tests}
         places = {test: np.zeros(len(kept), dtype=int) for test in self.tests}
         for around, _ in progress(overlapping_blocks(len(self.y)), "checking the record"):
-            scores = thresholds.scores(self.u[around], self.y[around])
+            scores = self._residuals(kept, around.start, around.stop)
             for test in self.tests:
                 values = scores(test)
                 at = values.argmax(axis=0)
@@ -121,30 +158,22 @@ class CalibratedDetector(KalmanDetector):
                 higher = peak > peaks[test]
                 peaks[test][higher] = peak[higher]
                 places[test][higher] = around.start + scores.ends(test)[at[higher]]
-        roundoff = self.roundoff(kept)[thresholds.chosen]
-        chances = {
-            test: chance(self.false_alarm, test, len(self.y), self.y.shape[1]) for test in peaks
-        }
         ratios = {
-            test: peaks[test] / thresholds.nominal(test, chances[test], self.leverage) / roundoff
-            for test in peaks
+            test: peaks[test] / self._threshold(kept, test, calibrated=False) for test in peaks
         }
-        # Clean data only raises a limit, so most tests never need it.
-        best = Evidence(0.0, self.tests[0], int(thresholds.chosen[0]), 0, np.zeros(len(kept)))
+        # Clean data only raises a threshold, so most statistics never need it.
+        best = Evidence(0.0, self.tests[0], int(chosen[0]), 0, np.zeros(len(kept)))
         for test in sorted(ratios, key=lambda test: -ratios[test].max()):
             ratio = ratios[test]
             if ratio.max() <= best.ratio:
                 break
             if 1 < ratio.max() < (_PLAIN if self.baseline.margin == 1 else np.inf):
-                ratio = (
-                    peaks[test]
-                    / thresholds.threshold(test, chances[test], self.leverage)
-                    / roundoff
-                )
+                ratio = peaks[test] / self._threshold(kept, test)
             if ratio.max() > best.ratio:
                 top = int(np.argmax(ratio))
-                sensor, end = int(thresholds.chosen[top]), int(places[test][top])
-                best = Evidence(float(ratio[top]), test, sensor, end, ratio)
+                best = Evidence(
+                    float(ratio[top]), test, int(chosen[top]), int(places[test][top]), ratio
+                )
         return best
 
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..._core.diagnosis import LONGEST_DELAY, Finding
 from ..._core.numerics import Array, Indices, Mask, longest_stretch
+from ..._core.pacing import spend
 
 #: No match has to be longer than this to count; a sensor that would need it is skipped.
 _LONGEST_PHRASE = 64
@@ -16,24 +17,29 @@ _LONGEST_PHRASE = 64
 _LONGER = 3
 #: The chance that an equal reading is followed by another, if the clean record has none.
 _UNSEEN_REPEAT = 0.02
+#: The most freezes and replays sought on one sensor.
+_MOST_COPIES = 50
 
 
 def find_repetitions(
     y: Array, clean: Array, steps: Array, noisy: Mask, false_alarm: float
-) -> dict[int, Finding]:
+) -> list[tuple[int, Finding]]:
     """Return the freezes and replays among the `noisy` sensors, rounded to `steps`."""
-    found = {}
+    found = []
     moving = np.flatnonzero(np.fmax.reduce(clean) > np.fmin.reduce(clean))
-    chance = false_alarm / y.size
+    chance, first = false_alarm / y.size, len(clean) + 1
     for sensor in np.flatnonzero(noisy).tolist():
+        spend(100, 400 * len(clean))
         both = np.concatenate([clean[:, sensor], [np.nan], y[:, sensor]])
         if steps[sensor]:
             both = np.round((both - both[np.nanargmin(np.abs(both))]) / steps[sensor])
-        if np.any(np.diff(np.sort(both)) == 0):
-            others = moving[moving != sensor]
-            finding = _freeze(both[len(clean) + 1 :], both[: len(clean)], y[:, others], chance)
-            if finding := finding or _replay(y, clean, both, others, chance / len(both)):
-                found[sensor] = finding
+        others = moving[moving != sensor]
+        for _ in range(_MOST_COPIES if np.any(np.diff(np.sort(both)) == 0) else 0):
+            finding = _freeze(both[first:], both[: first - 1], y[:, others], chance)
+            if not (finding := finding or _replay(y, clean, both, others, chance / len(both))):
+                break
+            found.append((sensor, finding))
+            both[first + finding.start : first + finding.stop] = np.nan
     return found
 
 
@@ -63,6 +69,7 @@ def _freeze(values: Array, clean: Array, others: Array, chance: float) -> Findin
 
 def _phrases(values: Array, length: int) -> tuple[NDArray[np.uint64], Indices]:
     """Return a hash of each stretch of `length` varied values, and where each starts."""
+    spend(100, (1000 + 30 * length) * len(values))
     bits = np.ascontiguousarray(values + 0.0).view(np.uint64)
     bits = bits ^ (bits >> np.uint64(29))
     count = max(len(values) - length + 1, 0)
@@ -81,7 +88,7 @@ def _phrase_length(clean: Array, chance: float) -> int:
     collision = (counts @ (counts - 1) + 2) / max(counts.sum() ** 2, 4)
     length = 2 + int(np.ceil(np.log(chance) / np.log(min(collision, 0.99))))
     while length <= _LONGEST_PHRASE:
-        hashes = _phrases(clean, max(2 * length // 3, 2))[0]
+        hashes = _phrases(clean, max(length // 2, 2))[0]
         if len(np.unique(hashes)) == len(hashes):
             return length
         length *= 2

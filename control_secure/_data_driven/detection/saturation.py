@@ -39,7 +39,7 @@ def _saturation_levels(baseline: Baseline) -> tuple[Array, Array]:
         if crowded.any():
             # Inputs can crowd readings too; only a rail stops them short of the prediction.
             kalman = baseline.full().kalman
-            predicted = y - predict(kalman, baseline.u, y)[1]
+            predicted = y - predict(kalman, *baseline.full().signals(baseline.u, y))[1]
             crowded &= np.mean(sign * predicted > extreme + _NEAR / 2, axis=0) > _SHARE / 5
         rails[side] = sign * np.where(crowded, extreme, np.inf)
     return rails[0], rails[1]

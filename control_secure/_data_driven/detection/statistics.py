@@ -15,6 +15,7 @@ while the model holds. Sums run over a window of L samples.
 All but 'spike' use clipped innovations, so one outlier cannot carry them.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -23,7 +24,8 @@ import numpy as np
 
 from ..._core.gaps import predict
 from ..._core.kalman import Filter
-from ..._core.numerics import OVERLAP, Array, Indices
+from ..._core.numerics import OVERLAP, Array, Indices, moving_mean
+from ..._core.pacing import spend
 
 _DYADIC = tuple(2**k for k in range(1, OVERLAP.bit_length()))
 _LENGTHS = {
@@ -34,6 +36,11 @@ _LENGTHS = {
     "gain": _DYADIC[4::2],
     "lag": _DYADIC[4::2],
 }
+#: Samples over which the sensors show how far the noise has risen.
+_LOCAL = 64
+#: An error that follows the signal for L samples adds sqrt(L) to a statistic. A threshold is
+#: about the root of this, so L over it is the variance to add.
+_COHERENT = 16.0
 
 
 class Statistic(NamedTuple):
@@ -53,7 +60,7 @@ class Statistic(NamedTuple):
 
 
 def statistics_for(samples: int) -> list[Statistic]:
-    """Return the tests whose windows fit in a record."""
+    """Return the statistics whose windows fit in a record."""
     return [
         Statistic(shape, n) for shape, lengths in _LENGTHS.items() for n in lengths if n <= samples
     ]
@@ -81,6 +88,7 @@ class Signature:
 
     def then(self, b: "Signature") -> "Signature":
         """Return the signature over this window followed by `b`."""
+        spend(80, 8 * len(self.power) ** 2 * sum(self.step_state.shape))
         n, z, y = self.length, self.step_state, self.ramp_state
         carried = b.free_ramp + n * b.free_step
         step, ramp = b.free_step - b.free @ z, carried - b.free @ y
@@ -111,6 +119,12 @@ class Signatures:
             1: Signature(1, kalman.transition, gain, gain, free, pull, pull, own, own, own)
         }
 
+    def of(self, kalman: Filter) -> "Signatures":
+        """Return a copy for a copy of the filter."""
+        own = copy(self)
+        own.kalman, own._known = kalman, dict(self._known)
+        return own
+
     def __getitem__(self, length: int) -> Signature:
         if length not in self._known:
             first = 1 << (length - 1).bit_length() - 1
@@ -119,14 +133,34 @@ class Signatures:
 
 
 class Residuals:
-    """One record, filtered once, from which every statistic is a few sums."""
+    """One record, filtered once, from which every statistic is a few sums.
 
-    def __init__(self, signatures: Signatures, u: Array, y: Array, clip: Array) -> None:
+    `variance` (T, p) scales the innovations' variance, and `drive` (T,) says by what factor
+    the plant is driven beyond its clean range.
+    """
+
+    def __init__(
+        self,
+        signatures: Signatures,
+        u: Array,
+        y: Array,
+        clip: Array,
+        variance: Array | None = None,
+        drive: Array | None = None,
+    ) -> None:
         self.signatures, self.samples = signatures, len(y)
         kalman = signatures.kalman
         self._predicted, innovations = predict(kalman, u, y)
-        weighted = innovations @ kalman.weight
-        self.spikes = weighted / np.sqrt(np.diag(kalman.weight))
+        self.spikes = innovations @ kalman.weight / np.sqrt(np.diag(kalman.weight))
+        spend(100, 300 * y.size)
+        if variance is not None:
+            self.spikes /= np.sqrt(variance)
+        self._risen = None if drive is None else _risen_variance(self.spikes, drive)
+        if self._risen is not None:
+            self.spikes /= np.sqrt(self._risen)
+            variance = self._risen * (1.0 if variance is None else variance)
+        #: Each sensor's innovation variance over the model's, if that changes with time.
+        self.variance = variance
         shrink = np.maximum(np.max(np.abs(self.spikes) / clip, axis=1, keepdims=True), 1.0)
         self._clipped, self._innovations = self.spikes / shrink, innovations / shrink
 
@@ -137,6 +171,7 @@ class Residuals:
     def __call__(self, test: Statistic) -> Array:
         """Return the statistic's size for each window (rows) and sensor (columns)."""
         n = test.length
+        spend(70, 150 * self.spikes.size / test.stride)
         first = (self.samples - n) % test.stride
         start = slice(first, self.samples - n + 1, test.stride)
         end, last = slice(first + n, None, test.stride), slice(first + n - 1, None, test.stride)
@@ -145,11 +180,20 @@ class Residuals:
         if test.shape == "step":
             signature = self.signatures[n]
             total = self._sum[end] - self._sum[start] + self._later[last] @ signature.step_state
-            return np.asarray(np.abs(total) / np.sqrt(signature.step))
+            information = signature.step
+            if self.variance is not None:
+                # The share of the information that lies in the step's first samples.
+                early = np.clip(2 * self.signatures[n // 2].step / information - 1, 0.0, 1.0)
+                mean = (self._variance_sum[end] - self._variance_sum[start]) / n
+                edge = np.maximum(self.variance[start], self.variance[1:][start])
+                information = information * (early * edge + (1 - early) * mean)
+            return np.asarray(np.abs(total) / np.sqrt(information))
         if test.shape == "ramp":
             signature = self.signatures[n]
             total = n * self._sum[end] - (self._double_sum[end] - self._double_sum[start])
             total += self._later[last] @ signature.ramp_state
+            if self.variance is not None:
+                total /= np.sqrt((self._variance_sum[end] - self._variance_sum[start]) / n)
             return np.asarray(np.abs(total) / np.sqrt(signature.ramp))
         one, two = (sums[end] - sums[start] for sums in getattr(self, f"_{test.shape}"))
         if test.shape == "scatter":
@@ -157,6 +201,10 @@ class Residuals:
             spread = 2 / (9 * (n - 1))
             root = np.cbrt((two - one**2 / n) / (n - 1))
             return np.asarray(np.maximum(root - 1 + spread, 0.0) / np.sqrt(spread))
+        if self._risen is not None:
+            # What harder driving adds is a nonlinearity's error, so it can follow the signal.
+            share = _running(1 - 1 / self._risen)
+            two = two * (1 + (share[end] - share[start]) / _COHERENT)
         return np.asarray(np.abs(one) / np.sqrt(np.abs(two) + 1e-9))
 
     def pointwise(self) -> Array:
@@ -174,6 +222,11 @@ class Residuals:
         """The running sum of `pointwise`, from the adjoint that its users need anyway."""
         kalman = self.signatures.kalman
         return _running(self._innovations @ kalman.weight - self._later @ kalman.gain)
+
+    @cached_property
+    def _variance_sum(self) -> Array:
+        assert self.variance is not None
+        return _running(self.variance)
 
     @cached_property
     def _double_sum(self) -> Array:
@@ -201,3 +254,17 @@ def _running(values: Array) -> Array:
     sums = np.zeros((len(values) + 1, values.shape[1]))
     np.cumsum(values, axis=0, out=sums[1:])
     return sums
+
+
+def _risen_variance(spikes: Array, drive: Array) -> Array | None:
+    """Return the factor (T, 1) by which harder driving has raised all sensors' noise.
+
+    A nonlinearity's error grows with the square of the signals, so the factor is at most
+    ``drive^4``. It is no more than most sensors show, about their local mean.
+    """
+    if drive.max(initial=0.0) <= 1:
+        return None
+    spikes = np.clip(spikes, -1e6, 1e6)
+    local = moving_mean((spikes - moving_mean(spikes, _LOCAL // 4)) ** 2, _LOCAL)
+    shown = np.quantile(local, 0.5, axis=1, method="lower")
+    return np.clip(shown, 1.0, np.clip(drive, 1.0, 1e6) ** 4)[:, None]

@@ -10,7 +10,8 @@ the clean record is significantly wider or longer-tailed than that, and never lo
 """
 
 from collections import OrderedDict
-from dataclasses import dataclass
+from copy import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,10 +19,13 @@ from scipy.special import log_ndtr, ndtri
 
 from ..._core.consensus import indices
 from ..._core.kalman import Filter, Model
-from ..._core.numerics import Array, rms
+from ..._core.numerics import HUGE, Array, rms
+from ..._core.pacing import spend
 from ..._core.search import Subset
 from ..._core.whiteness import CLIP, heavy_tailed
+from .conditioning import Conditioning
 from .statistics import Residuals, Signatures, Statistic
+from .volatility import Volatility
 
 #: The default false-alarm rate, for which summaries of a behavior are stated.
 TYPICAL_FALSE_ALARM = 0.01
@@ -35,7 +39,7 @@ DRIFT_MARGIN = 2.0
 _SETTLING = 256
 #: Noise more coloured than this is drift, which has its own allowance.
 _MOST_COLOUR = 6.0
-#: The model's error for the worst of several sensors, over that for a typical one.
+#: The model's error for the worst of several sensors or spells, over that for a typical one.
 _WORST = 3.0
 #: The largest tail index; Student's law with 3 degrees of freedom has a third.
 _HEAVIEST = 0.35
@@ -47,6 +51,10 @@ _REAL_SPREAD = 1.5, 3.5
 #: A clean peak counts as surprising from the first to the second of these, in minus the
 #: logarithm of its chance under a normal law.
 _SURPRISING = 3.0, 6.0
+#: So many models with unknown inputs are kept.
+_MOST_DISTURBED = 12
+#: Clean rows on which any hypothesis but the healthy one is calibrated.
+_SUBSET_ROWS = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +63,8 @@ class Baseline:
 
     `u` and `y` are an excerpt of the `samples` clean samples. Errors on new
     data are `inflation` times those on it. Each sensor's offset may wander by
-    `drift`, and any deviation within `tolerance` is no attack. Every limit is
-    raised by `margin`.
+    `drift`, and any deviation within `tolerance` is no attack. Every threshold is
+    raised by `margin`, and follows the `volatility` if there is one.
     """
 
     model: Model
@@ -66,33 +74,77 @@ class Baseline:
     inflation: Array
     drift: Array
     tolerance: Array
+    conditioning: Conditioning
     margin: float = 1.0
+    volatility: Volatility | None = None
+    #: The baseline without unknown inputs, if this one has some.
+    nominal: "Baseline | None" = None
+
+    def disturbed(self, unknown: Array) -> "Baseline":
+        """Return the baseline whose model allows for unknown inputs."""
+        known = self._disturbed
+        if (key := unknown.tobytes()) not in known:
+            while len(known) >= _MOST_DISTURBED:
+                known.popitem(last=False)
+            known[key] = replace(
+                self, model=self.model.disturbed(unknown), nominal=self.nominal or self
+            )
+        known.move_to_end(key)
+        return known[key]
+
+    def afresh(self) -> "Baseline":
+        """Return a copy that shares only what is known of the healthy hypothesis.
+
+        What it costs to judge a record with it then depends on no earlier record.
+        """
+        own = replace(self)
+        vars(own).update(_full=self.full().afresh(), covered=self.covered)
+        return own
 
     def subset(self, kept: Subset) -> "Thresholds":
-        """Return the limits of some of the sensors."""
+        """Return the thresholds of some of the sensors."""
+        if len(kept) == self.y.shape[1]:
+            return self._full
         recent = self._recent
         if kept not in recent:
             size = self.model.order + len(kept)
             while len(recent) > 2 + _CACHE_CELLS // (60 * size * self.model.order + 5 * size**2):
                 recent.popitem(last=False)
-            some = indices(kept) if len(kept) < self.y.shape[1] else None
-            recent[kept] = Thresholds(self, kept, Filter(self.model, some))
+            recent[kept] = Thresholds(self, kept, Filter(self.model, indices(kept)))
         recent.move_to_end(kept)
         return recent[kept]
 
     def full(self) -> "Thresholds":
-        """Return the limits of all the sensors."""
-        return self.subset(frozenset(range(self.y.shape[1])))
+        """Return the thresholds of all the sensors."""
+        return self._full
+
+    @cached_property
+    def _full(self) -> "Thresholds":
+        return Thresholds(self, frozenset(range(self.y.shape[1])), Filter(self.model))
 
     def clean_residuals(self, thresholds: "Thresholds") -> Residuals:
-        """Return the scores of the clean excerpt; only the latest are kept, being large."""
+        """Return the scores of the clean excerpt; being large, few are kept."""
         if thresholds not in self._scores:
-            self._scores.clear()
-            self._scores[thresholds] = thresholds.scores(self.u, self.y)
+            for other in [each for each in self._scores if not each.is_full]:
+                del self._scores[other]
+            self._scores[thresholds] = thresholds.scores(
+                self.u[-thresholds.rows :], self.y[-thresholds.rows :]
+            )
         return self._scores[thresholds]
 
     @cached_property
+    def covered(self) -> Array:
+        """The least and the greatest clean reading, (2, p); unbounded for a sensor with a trend."""
+        bounds = np.array([np.nanmin(self.y, axis=0), np.nanmax(self.y, axis=0)])
+        lasting = np.abs(self.model.C @ self.model.lasting_modes).max(axis=1, initial=0.0) > 0.1
+        return np.where(lasting | self.conditioning.wanders, [[-HUGE], [HUGE]], bounds)
+
+    @cached_property
     def _recent(self) -> "OrderedDict[Subset, Thresholds]":
+        return OrderedDict()
+
+    @cached_property
+    def _disturbed(self) -> "OrderedDict[bytes, Baseline]":
         return OrderedDict()
 
     @cached_property
@@ -101,17 +153,37 @@ class Baseline:
 
 
 class Thresholds:
-    """The filter of one subset, and the limit of each of its statistics."""
+    """The filter of one subset, and the threshold of each of its statistics."""
 
     def __init__(self, baseline: Baseline, kept: Subset, kalman: Filter) -> None:
         self.baseline, self.chosen, self.kalman = baseline, indices(kept), kalman
         self.signatures = Signatures(self.kalman)
         self._clean: dict[Statistic, tuple[Array, Array, Array]] = {}
+        self.is_full = len(kept) == baseline.y.shape[1] and baseline.nominal is None
+        #: The clean rows that calibrate it.
+        self.rows = len(baseline.y) if self.is_full else min(len(baseline.y), _SUBSET_ROWS)
         self._allowances: dict[Statistic, Array] = {}
 
-    def scores(self, u: Array, y: Array) -> Residuals:
-        """Filter a record of all sensors."""
-        return Residuals(self.signatures, u, y[:, self.chosen], self.clip)
+    def afresh(self) -> "Thresholds":
+        """Return a copy whose filter will forget what it works out from here on."""
+        own = copy(self)
+        own.kalman = self.kalman.afresh()
+        own.signatures = self.signatures.of(own.kalman)
+        return own
+
+    def signals(self, u: Array, y: Array) -> tuple[Array, Array]:
+        """Return the model's inputs and all readings, conditioned for this filter."""
+        model = self.kalman.model if self.is_full else self.baseline.model
+        return self.baseline.conditioning.signals(model, self.kalman, self.chosen, u, y)
+
+    def scores(self, u: Array, y: Array, drive: Array | None = None) -> Residuals:
+        """Filter a record of all sensors, whose inputs are `drive` times the clean range."""
+        variance, baseline = None, self.baseline
+        if baseline.volatility is not None:
+            continuous = baseline.conditioning.wrapping.continuous(y, self.chosen)
+            variance = baseline.volatility.variances(u, continuous, self.chosen)
+        u, y = self.signals(u, y)
+        return Residuals(self.signatures, u, y[:, self.chosen], self.clip, variance, drive)
 
     @property
     def clip(self) -> Array:
@@ -119,15 +191,18 @@ class Thresholds:
         return CLIP + self.allowance(Statistic("spike", 1))
 
     def nominal(self, test: Statistic, chance: float, leverage: float) -> Array:
-        """Return the limit that theory gives, for a `chance` of one window exceeding it.
+        """Return the threshold that theory gives, for a `chance` of one window exceeding it.
 
         The model's own error adds variance in proportion to the window's
         length, and to how hard the inputs drive the plant (`leverage`).
         """
+        spend(80)
         inflation = self.baseline.inflation[self.chosen]
         share = test.length / self.baseline.samples
         if test.shape == "scatter":
-            level = (1 + (inflation**2 - 1) * max(leverage, 1.0)) ** (1 / 3)
+            # On an irregular plant the model's error comes in spells.
+            worst = _WORST if self.baseline.margin > 1 else 1.0
+            level = (1 + (inflation**2 - 1) * max(leverage, worst)) ** (1 / 3)
             width = -ndtri(chance) * np.sqrt(1 + share)
             width *= self.baseline.margin
             return np.asarray(level * width + (level - 1) * np.sqrt(4.5 * test.length))
@@ -157,13 +232,25 @@ class Thresholds:
         return np.asarray(np.abs(np.diag(self.offset_coupling(_SETTLING))) + 1e-300)
 
     def threshold(self, test: Statistic, chance: float, leverage: float) -> Array:
-        """Return the limit that theory and the clean record give together."""
+        """Return the threshold that theory and the clean record give together.
+
+        A hypothesis is calibrated on fewer rows, so it also gets what the full set needed.
+        """
+        own = self._calibrated(test, chance, leverage)
+        if self.rows == len(self.baseline.y):
+            return own
+        full = (self.baseline.nominal or self.baseline).full()
+        excess = full.threshold(test, chance, leverage) - full.nominal(test, chance, leverage)
+        return np.maximum(own, self.nominal(test, chance, leverage) + excess[self.chosen])
+
+    def _calibrated(self, test: Statistic, chance: float, leverage: float) -> Array:
         least = self.nominal(test, chance, leverage)
         allowance = self.allowance(test)
+        spend(200)
         count = self._count(test)
         spread, peak, tail = self._clean_summary(test)
         # The spread is itself an estimate: ignore chance excess, and pad real excess.
-        error = np.sqrt(0.5 * test.length / len(self.baseline.y))
+        error = np.sqrt(0.5 * test.length / self.rows)
         real = np.interp((spread - 1) / error, _REAL_SPREAD, (0.0, 1.0))
         factor = 1 + real * (spread * (1 + 2 * min(error, 0.25)) - 1)
         # A wide but short-tailed statistic is judged by its peak instead.
@@ -207,17 +294,17 @@ class Thresholds:
         return np.asarray(settled.T @ kalman.weight @ settled)
 
     def _count(self, test: Statistic) -> float:
-        return test.chances(len(self.baseline.y))
+        return test.chances(self.rows)
 
     def _clean_summary(self, test: Statistic) -> tuple[Array, Array, Array]:
         """Return a statistic's spread and peak on clean data, and a spike's `_tail`."""
         if test not in self._clean:
             length = test.length
-            while length > max(len(self.baseline.y) // 3, 2):
+            while length > max(self.rows // 3, 2):
                 length //= 2
             values = self.baseline.clean_residuals(self)(Statistic(test.shape, length))
             spread = rms(values) * (np.sqrt(2) if test.shape == "scatter" else 1.0) + 1e-100
-            peak, tail = values.max(axis=0), np.zeros((3, values.shape[1]))
+            peak, tail = values.max(axis=0), np.zeros((3, values.shape[1]), values.dtype)
             if length < test.length:
                 # Whatever exceeds white noise is taken to last, and so to add up.
                 growth = np.sqrt(1 + np.maximum(1 - spread**-2, 0.0) * (test.length / length - 1))

@@ -1,5 +1,7 @@
 """Any kind of attack, judged against a learned behavior."""
 
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,17 @@ from ..._records.arguments import (
     Sensors,
     attack_count,
     probability,
-    sensor_indices,
+    trusted_channels,
 )
 from ..._records.record import Response, align, unpack
 from ..._verdict import Verdict, support_caveat
 from ..behavior.adjustment import adjusted
-from ..behavior.behavior import behavior_of
+from ..behavior.behavior import Behavior
 from ..learning.rounding import rounding_steps
-from .isolation import Isolation
+from ..learning.wrapping import wrap_periods
+from .bank import LearnedBank
+from .events import events_of, verdict_of
+from .self_check import behavior_of, learn_behavior
 
 
 def identify_attacks(
@@ -29,10 +34,11 @@ def identify_attacks(
     false_alarm: float = 0.01,
     tolerance: PerSensor | None = None,
 ) -> Verdict:
-    """Name the attacked sensors in a response.
+    """Find the incidents in a response, and name their causes.
 
-    The attack may be of any kind and may be present from the first sample.
-    The inputs are taken to be honest.
+    An incident is put down to the fewest sensors, inputs or plant events
+    without which its span fits. An attack may be of any kind, and may be
+    present from the first sample.
 
     Parameters
     ----------
@@ -41,10 +47,10 @@ def identify_attacks(
     response : TimeResponseData
         The record to detector. NaN marks a missing sample.
     max_attacked : int, optional
-        Count every explanation of at most this many sensors. By default only
-        the smallest explanations count.
+        Count every explanation of an incident by at most this many sensors.
+        By default only the smallest explanations count.
     trusted : str, int or list, optional
-        Sensors known to be honest.
+        Sensors and inputs known to be honest. An index means a sensor.
     false_alarm : float, optional
         The chance that this call finds fault with an attack-free record.
     tolerance : float or mapping, optional
@@ -74,8 +80,14 @@ def identify_attacks(
     if max_attacked is not None:
         max_attacked = attack_count(max_attacked, len(record.sensors))
     behavior = behavior_of(reference)
+    pushed = None
+    if behavior._learned.unforced and record.inputs:
+        pushed, record = (
+            np.nan_to_num(record.u).any(axis=1),
+            replace(record, u=record.u[:, :0], input_labels=None),
+        )
     record = align(record, "response", behavior._learned.channels, "the clean record")
-    honest = frozenset(sensor_indices(trusted, record.sensors, "trusted"))
+    honest = trusted_channels(trusted, record.sensors, record.inputs)
     needed = behavior.order // len(record.sensors) + 2
     if (usable := int(np.sum(complete_rows(record.u)))) < needed:
         raise ValueError(
@@ -83,9 +95,65 @@ def identify_attacks(
             f"{behavior.order}, so at least {needed} are needed"
         )
     steps = rounding_steps(record.u), rounding_steps(record.y)
-    baseline = adjusted(behavior._learned, tolerance, *steps)
-    isolation = Isolation(behavior._learned, record, false_alarm, baseline)
+    learned = behavior._learned
+    baseline = adjusted(learned, tolerance, *steps, wrap_periods(record.y))
+    bank = LearnedBank(learned, baseline, record.u, record.y, false_alarm, max_attacked, *honest)
+    if pushed is not None:
+        bank.novel = np.maximum.accumulate(pushed)[:, None]
     caveat = (
-        support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest else ""
+        support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest[0] else ""
     )
-    return isolation.verdict(max_attacked, honest, caveat)
+    return verdict_of(bank, record, events_of(bank, steps[1]), caveat)
+
+
+def audit_record(
+    response: Response,
+    *,
+    order: int | None = None,
+    max_attacked: int | None = None,
+    trusted: Sensors = (),
+    false_alarm: float = 0.01,
+    tolerance: PerSensor | None = None,
+) -> Verdict:
+    """Find the incidents in one record, with no clean one to compare it with.
+
+    The behavior is learned from the parts of the record that agree with each
+    other. So each sensor has to be honest for most of it: a constant bias or a
+    wrong gain throughout is learned as healthy.
+
+    Parameters
+    ----------
+    response : TimeResponseData
+        The record to judge. NaN marks a missing sample.
+    order : int, optional
+        As for `learn_behavior`.
+    max_attacked, trusted, false_alarm, tolerance
+        As for `identify_attacks`.
+
+    Returns
+    -------
+    Verdict
+
+    Examples
+    --------
+    >>> plant = ct.c2d(cs.plants.mass_spring_damper(), 1.3)
+    >>> log = ct.forced_response(plant, U=cs.exciting_input(20, samples=1000, seed=0))
+    >>> log = cs.attacks.bias(log, "v3", 0.05, start=650.0, stop=780.0)
+    >>> print(*cs.audit_record(log).incidents)
+    650 to 780: sensor v3 (bias 0.05). The other channels contradict it, and fit without it.
+    """
+    unpack(response, "response")
+    try:
+        learned = learn_behavior(response, order=order)._learned
+    except ValueError as error:
+        raise ValueError(re.sub(r"^clean\b", "response", str(error))) from error
+    verdict = identify_attacks(
+        Behavior(replace(learned, set_aside=())),
+        response,
+        max_attacked=max_attacked,
+        trusted=trusted,
+        false_alarm=false_alarm,
+        tolerance=tolerance,
+    )
+    assumption = "With no clean record, each sensor is assumed to be honest for most of this one."
+    return replace(verdict, reason=f"{verdict.reason} {assumption}".strip())

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.numerics import Array, complete_rows, rank_of, row_blocks
+from ..._core.numerics import Array, Mask, complete_rows, null_space, rank_of, row_blocks
 from ..._records.arguments import whole
 from ..._records.record import Response, unpack_runs
 from .windows import Windows, joined
@@ -15,6 +15,10 @@ _WEAK = 1e-7
 _WIDEST = 1000
 #: Samples over which leverage is averaged.
 _SMOOTHING = 64
+#: A direction of the scaled inputs with less RMS than this was never excited. Logs are rounded.
+_UNSEEN = 1e-4
+#: With no more changes than this, the samples held out could hold all of an input's.
+_FEW_CHANGES = 8
 
 
 def exciting_input(
@@ -135,13 +139,11 @@ class Envelope:
         peaks = cls(whitener, np.ones(2), reach)._levels(u).max(axis=1) + 1e-3
         return cls(whitener, peaks, reach)
 
-    def drive(self, u: Array) -> tuple[float, Array]:
-        """Return the mean leverage, and by what factor each sample exceeds the clean range."""
+    def drive(self, u: Array) -> tuple[Array, Array]:
+        """Return each sample's leverage, and by what factor it exceeds the clean range."""
         levels = self._levels(u)
         rare = np.nanmax(np.abs(u) / self.reach, axis=1, initial=0.0)
-        return float(levels[0].mean()), np.maximum(
-            np.sqrt(np.max(levels.T / self.peaks, axis=1)), rare
-        )
+        return levels[0], np.maximum(np.sqrt(np.max(levels.T / self.peaks, axis=1)), rare)
 
     def _levels(self, u: Array) -> Array:
         lag = len(self.whitener) // max(u.shape[1], 1)
@@ -159,3 +161,34 @@ def _windows(u: Array, lag: int, part: slice) -> Array:
     windows = u[np.maximum(rows, 0)].reshape(len(rows), -1)
     windows[~complete_rows(windows) | (np.arange(part.start, part.stop) < lag - 1)] = 0.0
     return windows
+
+
+def unexcited_directions(u: Array, depth: int) -> Array:
+    """Return the windows of `depth` samples that scaled inputs (T, m) never showed.
+
+    The result is an orthonormal basis, (1 + depth m, q), for windows that begin with a 1.
+    """
+    windows = Windows(np.ones((len(u), 1)), u, depth - 1)
+    if not u.shape[1] or len(windows.ends) < windows.columns:
+        return np.zeros((windows.columns, 0))
+    return np.asarray(null_space(windows.factor, _UNSEEN * np.sqrt(len(windows.ends))))
+
+
+def novel_inputs(u: Array, unexcited: Array, tolerance: float) -> Mask:
+    """Return where each scaled input (T, m) does what the clean record never showed."""
+    novel = np.zeros(u.shape, dtype=bool)
+    if unexcited.size:
+        windows = Windows(np.ones((len(u), 1)), u, (len(unexcited) - 1) // u.shape[1] - 1)
+        if len(windows.ends):
+            parts = [np.abs(block @ unexcited @ unexcited[1:].T) for block in windows.blocks()]
+            novel[windows.ends] = (
+                np.vstack(parts).reshape(len(windows.ends), -1, u.shape[1]).max(axis=1) > tolerance
+            )
+            novel[: windows.ends[0]] = novel[windows.ends[0]]
+    return novel
+
+
+def changes_seldom(u: Array) -> bool:
+    """Tell whether the inputs (T, m) are a few steps or pulses, too few to hold some out."""
+    changes = np.sum(np.abs(np.diff(u, axis=0)) > 0, axis=0)
+    return bool(u.shape[1] and 0 < changes.max() <= _FEW_CHANGES)

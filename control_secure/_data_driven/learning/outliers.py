@@ -8,8 +8,10 @@ from ..._core.kalman import Filter
 from ..._core.numerics import (
     Array,
     Mask,
+    bridged,
     complete_rows,
     cut_at_gaps,
+    long_gaps,
     stretches,
 )
 from .selection import Choice, TooFewSamplesError, choose, choose_exact
@@ -20,8 +22,8 @@ _OUTLIER = 8.0
 _LONGEST_FILL = 16
 
 
-def blank_spikes(y: Array) -> Array:
-    """Return `y` without infinities, or lone values so wild that they would spoil the scaling."""
+def lone_spikes(y: Array) -> Mask:
+    """Return the infinities, and lone values so wild that they would spoil the scaling."""
     sample = y[:: max(len(y) // 2000, 1)]
     sample = np.sort(np.where(np.isfinite(sample), sample, np.nan), axis=0)
     count, columns = np.sum(~np.isnan(sample), axis=0), np.arange(y.shape[1])
@@ -31,8 +33,7 @@ def blank_spikes(y: Array) -> Array:
     lone = wild.copy()
     lone[1:] &= ~wild[:-1]
     lone[:-1] &= ~wild[1:]
-    lone |= np.isinf(y)
-    return np.where(lone, np.nan, y) if lone.any() else y
+    return np.asarray(lone | np.isinf(y))
 
 
 def choose_robustly(
@@ -81,20 +82,7 @@ def outlying(scores: Array) -> Mask:
 
 
 def _interpolated(y: Array) -> Array:
-    filled, rows = y.copy(), np.arange(len(y))
-    for column in filled.T:
-        known = ~np.isnan(column)
-        column[:] = np.where(
-            _long_gaps(column), np.nan, np.interp(rows, rows[known], column[known])
-        )
-    return filled
-
-
-def _long_gaps(column: Array) -> Mask:
-    long = np.zeros(len(column), dtype=bool)
-    for gap in stretches(np.isnan(column)):
-        long[gap] = gap.stop - gap.start > _LONGEST_FILL
-    return long
+    return np.where(long_gaps(y, _LONGEST_FILL), np.nan, bridged(y))
 
 
 def _imputed(kalman: Filter, u: Array, y: Array) -> Array:
@@ -104,5 +92,5 @@ def _imputed(kalman: Filter, u: Array, y: Array) -> Array:
         filled[part] = fill(kalman, u[part], y[part])
     noise = np.random.default_rng(0).standard_normal(y.shape) / np.sqrt(kalman.point_information)
     filled += np.where(np.isnan(y), noise, 0.0)
-    filled[np.transpose([_long_gaps(column) for column in y.T])] = np.nan
+    filled[long_gaps(y, _LONGEST_FILL)] = np.nan
     return filled

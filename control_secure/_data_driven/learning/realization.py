@@ -36,6 +36,7 @@ class Structure:
     ridge: float
     feedthrough: bool
     exact: bool = False
+    sparse: bool = False
 
 
 def state_map(windows: Windows, structure: Structure) -> Array:

@@ -24,9 +24,11 @@ class Scaling:
     used: Indices
 
     @classmethod
-    def of(cls, u: Array, y: Array) -> "Scaling":
-        """Measure a clean record."""
+    def of(cls, u: Array, y: Array, period: Array) -> "Scaling":
+        """Measure a clean record, in which sensors with a `period` have been unwrapped."""
         (u_level, u_spread), (y_level, y_spread) = _level_and_spread(u), _level_and_spread(y)
+        # However often it winds, a reading varies no more than one spread evenly over its period.
+        y_spread = np.where(period > 0, np.minimum(y_spread, period / np.sqrt(12)), y_spread)
         return cls(
             u_level, u_spread, y_level, y_spread, independent_columns((u - u_level) / u_spread)
         )

@@ -17,8 +17,10 @@ from ..._core.numerics import (
     rms,
     stretches,
 )
+from .excitation import changes_seldom
 from .realization import MANY_SENSORS, Realizer, Structure, is_identity, state_map
-from .validation import best_filter, best_predictor
+from .sparse import sparse_model
+from .validation import best_filter, best_predictor, held_out_error, log_volume
 from .windows import LEAST_RIDGE, Windows
 
 #: The share of each run that a trial model is fitted to.
@@ -41,6 +43,14 @@ _LINK_CHANCE = 1e-4
 #: Under feedback, the present input acts at once if it leaves under this share of a sensor's
 #: innovation variance. A controller with any dither does not.
 _DIRECT_SHARE = 0.1
+#: With more samples than this for each channel, a full model is never short of data.
+_SAMPLES_PER_CHANNEL = 100
+#: The most states, and the shortest and longest lag, of a sparse autoregression.
+_SPARSE_STATES, _SPARSE_LAGS = 250, (3, 8)
+#: A less plain model has to shrink the held-out errors by this share.
+CLEAR_GAIN = 0.03
+#: The lag and the ridge for step tests, whose few moves cannot support a longer window.
+STEP_LAG, _STEP_RIDGE = 8, 1e-3
 
 
 class TooFewSamplesError(ValueError):
@@ -62,9 +72,19 @@ class Choice:
     held_out: Mask
     step: int = 1
 
+    def beats(self, other: "Choice", u: Array, y: Array) -> bool:
+        """Tell whether its trial predicts the held-out samples clearly better than another."""
+        assert self.trial is not None and other.trial is not None
+        own, theirs = (
+            held_out_error(each, u, y, self.held_out) for each in (self.trial, other.trial)
+        )
+        return bool(np.mean(own - theirs) < -CLEAR_GAIN)
+
 
 def fit(u: Array, y: Array, choice: Choice) -> Model:
     """Fit a model with the chosen settings to all of a record."""
+    if choice.structure.sparse:
+        return sparse_model(Windows(u, y, choice.structure.lag), choice.structure.feedthrough)
     windows = Windows(u, y @ choice.mixing, choice.structure.lag, choice.step)
     mapping = state_map(windows, choice.structure)[:, : choice.order]
     realizer = Realizer(windows, y, choice.mixing, mapping, choice.structure.feedthrough)
@@ -92,12 +112,14 @@ def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> C
     mixing = _mixing(u, y)
     if exact := choose_exact(u, y, order, feedthrough, mixing):
         return exact
-    z = y @ mixing
+    z, free = y @ mixing, order is None
     held_out = np.zeros(len(u), dtype=bool)
     for run in stretches(complete_rows(u)):
         held_out[run.start + round(_FIT_SHARE * (run.stop - run.start)) : run.stop] = True
     if len(Windows(u[held_out], z[held_out], 0).ends) < _FEWEST_WINDOWS * len(stretches(held_out)):
         held_out = np.arange(len(u)) >= _FIT_SHARE * len(u)
+    if changes_seldom(u[:, 1:]):
+        return _in_sample(u, y, mixing, order, feedthrough, held_out)
     u_fit, u_test = (np.where(skip[:, None], np.nan, u) for skip in (held_out, ~held_out))
     windows = _widest(u_fit, z, order)
     test = Windows(u_test, z, windows.lag)
@@ -119,7 +141,47 @@ def choose(u: Array, y: Array, order: int | None, feedthrough: bool | None) -> C
     order = mapping.shape[1]
     if trial is None or not is_identity(mixing):
         trial = Filter(Realizer(shorter, y, mixing, mapping, feedthrough).model(order))
-    return Choice(mixing, structure, order, trial, held_out)
+    choice = Choice(mixing, structure, order, trial, held_out)
+    few = len(u) < _SAMPLES_PER_CHANNEL * (u.shape[1] + y.shape[1])
+    sparse = sparse_choice(choice, u, y) if free and few else None
+    return sparse if sparse and sparse.beats(choice, u, y) else choice
+
+
+def _in_sample(
+    u: Array, y: Array, mixing: Array, order: int | None, feedthrough: bool | None, held_out: Mask
+) -> Choice:
+    """Choose the order by Schwarz's criterion, for a test with too few moves to hold any out."""
+    z = y @ mixing
+    windows = Windows(u, z, min(_widest(u, z, order).lag, max(STEP_LAG, order or 0)))
+    structure = Structure(windows.lag, _STEP_RIDGE, True)
+    structure = replace(
+        structure,
+        feedthrough=_has_feedthrough(windows, structure) if feedthrough is None else feedthrough,
+    )
+    mapping = state_map(windows, structure)[:, : 2 * STEP_LAG if order is None else order]
+    realizer, rows = Realizer(windows, y, mixing, mapping, structure.feedthrough), len(windows.ends)
+    price = (y.shape[1] + u.shape[1]) * np.log(rows) / rows
+    filters = [
+        Filter(realizer.model(n))
+        for n in range(mapping.shape[1] + 1)
+        if order is None or n == mapping.shape[1]
+    ]
+    best = min(filters, key=lambda each: log_volume(each, u, y) + price * each.model.order)
+    return Choice(mixing, structure, best.model.order, best, held_out)
+
+
+def sparse_choice(like: Choice, u: Array, y: Array) -> Choice | None:
+    """Return a sparse autoregression with the feedthrough and the held-out samples of `like`."""
+    sensors, feedthrough, best = y.shape[1], like.structure.feedthrough, None
+    longest = min(_SPARSE_STATES // sensors, _SPARSE_LAGS[-1])
+    for lag in sorted({_SPARSE_LAGS[0], longest}) if longest >= _SPARSE_LAGS[0] else ():
+        windows = Windows(np.where(like.held_out[:, None], np.nan, u), y, lag)
+        if len(windows.ends) >= _ROWS_PER_REGRESSOR * _FEWEST_WINDOWS:
+            trial = Filter(sparse_model(windows, feedthrough))
+            structure = Structure(lag, LEAST_RIDGE, feedthrough, sparse=True)
+            choice = Choice(np.eye(sensors), structure, trial.model.order, trial, like.held_out)
+            best = choice if best is None or choice.beats(best, u, y) else best
+    return best
 
 
 def _mixing(u: Array, y: Array) -> Array:

@@ -13,6 +13,7 @@ from ..._core.kalman import Filter
 from ..._core.numerics import (
     NOISE_FLOOR,
     Array,
+    Mask,
     complete_rows,
     cut_at_gaps,
     solve_lower,
@@ -130,3 +131,17 @@ def _log_volume(products: Array, rows: int) -> Array:
     share = min(len(unit) / rows, 1.0) ** 2 + 1e-6
     covariance = products / rows * (1 + share * unit) + NOISE_FLOOR**2 * unit
     return np.asarray(np.linalg.slogdet(covariance)[1])
+
+
+def held_out_error(kalman: Filter, u: Array, y: Array, held_out: Mask) -> Array:
+    """Return the log of each sensor's mean absolute innovation, given the other sensors'."""
+    u = cut_at_gaps(u, y)
+    errors = predict(kalman, u, y)[1][held_out & complete_rows(u)] @ kalman.weight
+    mean = np.abs(errors).sum(axis=0) / max(len(errors), 1) / np.diag(kalman.weight)
+    return np.asarray(np.log(mean + 100 * NOISE_FLOOR))
+
+
+def log_volume(kalman: Filter, u: Array, y: Array) -> float:
+    """Return the score of a filter on a whole record."""
+    errors = predict(kalman, cut_at_gaps(u, y), y)[1]
+    return float(_log_volume(errors.T @ errors, len(errors)))

@@ -138,3 +138,16 @@ def joined(runs: Sequence[Array]) -> Array:
         return runs[0]
     gap = np.full((1, runs[0].shape[1]), np.nan)
     return np.vstack([part for run in runs for part in (gap, run)][1:])
+
+
+def pieces(samples: int, most: int) -> list[slice]:
+    """Return stretches spread over a record that hold `most` rows at most."""
+    if samples <= most:
+        return [slice(0, samples)]
+    count = int(np.clip(most // 2000, 2, 6))
+    length = most // count - 1
+    return [slice(s, s + length) for s in np.linspace(0, samples - length, count).astype(int)]
+
+
+def take(data: Array, rows: list[slice]) -> Array:
+    return joined([data[part] for part in rows]).copy()

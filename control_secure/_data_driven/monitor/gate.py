@@ -1,7 +1,7 @@
-"""The screening of each sample against a filter's prediction.
+"""The validation gate: each sample against the filter's prediction.
 
-A calm sample costs two matrix products. Anything irregular takes the slow path,
-where gross readings are held back and estimates stand in for them.
+A calm sample costs two matrix products. One that misfits is isolated at once, as far as one
+sample allows.
 """
 
 from math import hypot
@@ -11,200 +11,257 @@ import numpy as np
 
 from ..._core.numerics import Array, Mask
 from ..._core.search import Subset
-from ..._records.arguments import PerSensor
-from ..behavior.adjustment import adjusted
 from ..behavior.contents import Learned
-from ..detection.detector import chance
-from ..detection.statistics import Statistic
-from .square_root import START_SPREAD, SquareRootFilter, Update
+from ..learning.staleness import CUT_OFF, INTERPOLATED
+from ..learning.staleness import HELD as SAMPLED
+from .instant import OneSample
 from .state import (
+    ALLOWING,
     ATTACKED,
     CALM,
-    CAUSE,
+    GLITCH,
+    GROSS,
     HELD,
+    JUMPED,
     SEEN,
     SETTLED,
     TRUSTED,
     UNDECIDED,
+    UPSET,
+    WINDOW,
     MonitorState,
 )
+from .tuning import START_SPREAD, Tuning, Update
 
-#: Samples that a review looks at.
-WINDOW = 256
-#: Why sensors are undecided, by `MonitorState.counters[CAUSE]`.
-CAUSES = (
-    "The monitor has too few samples yet to judge.",
-    "A reading is far from its prediction, and is held back until that is explained.",
-    "Several sets of liars explain the latest samples.",
-    "The latest samples do not fit the learned behavior: too many sensors lie, or the plant has "
-    "changed, was disturbed, or is driven beyond what was learned. Readings pass unchecked.",
-)
-STARTING, SUDDEN, AMBIGUOUS, LOST = range(4)
 #: No scaled reading beyond this is ever passed on.
 ABSURD = 1e12
+#: The deviation of a scaled input that is missing.
+_MISSING_INPUT = 3.0
+#: Rows that the activity of the channels depends on.
+_ACTIVITY_ROWS = 18
+#: A reading is plainly false if it alone misfits for so many samples.
+_STRIKES = 5
 
 
 class GatedSample(NamedTuple):
-    """One sample after screening. `status` and `used` are None if all is calm."""
+    """One sample after the gate. Only the first three fields are set if all is calm.
+
+    `scaled` are the readings as the filter takes them, and `used` those that it does. `jump`
+    (k, n + p) holds the columns along which the state or an input has just jumped. If the
+    sample `misfits` and is not used at all, the next one tells a glitch from a jump.
+    """
 
     readings: Array
     outputs: Array
     scores: Array
     status: Array | None = None
-    used: Mask | None = None
-    cause: int = SUDDEN
+    scaled: Array = np.zeros(0)
+    used: Mask = np.zeros(0, dtype=bool)
+    variance: Array | float = 1.0
+    jump: Array | None = None
+    misfits: bool = False
 
 
 class Gate:
-    """A monitor's settings and its filter. It holds no memory of the samples."""
+    """A `tuning`, applied to samples. It holds no memory of them."""
 
     def __init__(
-        self,
-        learned: Learned,
-        samples_between_alarms: float,
-        probation: float,
-        max_attacked: int | None,
-        trusted: Subset,
-        tolerance: PerSensor | None,
+        self, learned: Learned, tuning: Tuning, trusted: Subset, trusted_inputs: Subset
     ) -> None:
-        self.learned, self.scaling, self.probation = learned, learned.scaling, probation
-        self.max_attacked, self.trusted = max_attacked, trusted
-        self.inputs, self.sensors = len(learned.input_steps), len(learned.sensor_steps)
-        baseline = adjusted(learned, tolerance, learned.input_steps, learned.sensor_steps)
-        self.model, self.tracker = baseline.model, SquareRootFilter(baseline)
-        self.feedthrough = bool(self.model.D[:, 1:].any())
-        self.false_alarm = min(WINDOW / samples_between_alarms, 0.5)
-        order, everyone = self.model.order, np.ones(self.sensors, dtype=bool)
+        self.tuning, self.scaling, self.model = tuning, learned.scaling, tuning.model
+        self.conditioning, self.sensors = tuning.baseline.conditioning, len(learned.sensor_steps)
+        self.feedthrough = bool(self.model.D[:, 1 : 1 + len(self.scaling.used)].any())
+        self.irregular = tuning.baseline.margin > 1
+        order = self.model.order
         self.warm_up = min(order + 2, 4 * order // self.sensors + 8, WINDOW)
-        self._doubtable = ~np.isin(np.arange(self.sensors), list(trusted))
-
-        thresholds, spike = self.tracker.thresholds(everyone), Statistic("spike", 1)
-        self._gate = thresholds.threshold(
-            spike, chance(self.false_alarm, spike, WINDOW, self.sensors), 1.0
+        self.doubtable = ~np.isin(np.arange(self.sensors), list(trusted))
+        suspects = [k + 1 for k, i in enumerate(self.scaling.used) if i not in trusted_inputs]
+        self._effects = np.vstack([self.model.B, self.model.D]).T[suspects]
+        habits = self.conditioning
+        self.is_plain = not (
+            len(habits.terms)
+            or habits.wrapping.period.any()
+            or habits.staleness.skipped.any()
+            or tuning.baseline.volatility
         )
-        self._unit = baseline.inflation * baseline.margin
-        offset = thresholds.allowance(Statistic("step", WINDOW)) / np.sqrt(WINDOW) / self._unit
-        self._drain = np.concatenate(
-            [0.25 + offset, 0.25 + offset, 0.9 + offset**2 / 2, 0 * offset + 1]
-        )
-        self._alarm = 10 + 2 * np.log(2 * self.sensors)
-        repeats = np.mean(baseline.y[1:] == baseline.y[:-1], axis=0)
-        self._repeat = np.where(repeats < 0.1, 4.0, 0.0) * (not learned.exact)
-        self._calm_scores, self._calm_state = self._calm_matrices(self.tracker.steady(everyone))
-        self._calm_gate = float(np.min(self._gate / self._unit)) ** 2 / 2
-
-    def memory(self, vector: Array | None = None) -> MonitorState:
-        """Return a fresh memory, or views of `vector`."""
-        return MonitorState(self.model.order, self.inputs, self.sensors, WINDOW, vector)
-
-    def _calm_matrices(self, update: Update) -> tuple[Array, Array]:
-        """Return the maps from [state, readings, inputs, 1], unscaled, to scores and next state."""
-        model, scaling = self.model, self.scaling
-        edges = np.cumsum([model.order, self.sensors, self.inputs])
-        x, y, u, one = np.split(np.eye(edges[-1] + 1), edges)
-        y = (y - scaling.y_level[:, None] * one) / scaling.y_spread[:, None]
-        u = (u - scaling.u_level[:, None] * one) / scaling.u_spread[:, None]
-        u = np.vstack([one, u[scaling.used]])
-        white = update.whitener @ (y - model.C @ x - model.D @ u)
-        size = np.linalg.norm(update.whitener, axis=0) * self._unit
-        scores = update.whitener.T @ white / size[:, None]
-        return np.vstack([scores, -scores]), model.A @ x + model.B @ u + update.to_state @ white
+        if self.is_plain:
+            self._calm_scores, self.calm_state = self._calm_matrices(tuning.steady)
+        self._calm_gate = float(np.min(tuning.gate / tuning.unit))
 
     def screen(self, memory: MonitorState, y: Array, u: Array) -> GatedSample:
         """Judge one sample without changing `memory`; `u` matters only with feedthrough."""
         u = u if self.feedthrough else self.scaling.u_level
         if memory.counters[CALM] and hypot(*y.tolist(), *u.tolist()) < 1e100:
             scores = self._calm_scores.dot(np.concatenate((memory.state, y, u, (1.0,))))
-            if (
-                hypot(*scores.tolist()) ** 2 < 4 * self._calm_gate
-                or scores.max() ** 2 < 2 * self._calm_gate
-            ):
+            if hypot(*scores.tolist()) < self._calm_gate or np.abs(scores).max() < self._calm_gate:
                 return GatedSample(y, y.copy(), scores)
-        counters, status = memory.counters, memory.status.copy()
-        starting = counters[SEEN] < self.warm_up
-        readings, (inputs, unknown) = self._scaled(y), self._scaled_inputs(u)
+        status, tuning = memory.status.copy(), self.tuning
+        inputs, lacking = self.inputs(u, memory.previous)
         predicted = self.model.C @ memory.state + self.model.D @ inputs
-        errors, offered = readings - predicted, (status < HELD) & ~np.isnan(readings)
-        blind = starting or counters[CAUSE] == LOST
-        used, update, gross = self._gated(memory, readings, errors, offered, unknown, blind)
+        readings, stale = self._conditioned(memory, y, predicted)
+        errors, variance = readings - predicted, self._variance(memory, readings, u)
+        offered = (status < HELD) & ~np.isnan(readings) & ~stale
+        absurd = offered & (np.abs(readings) > ABSURD)
+        starting = memory.counters[SEEN] < self.warm_up
+        if starting and offered.any():
+            # With no estimate to go by, a reading can only be held against the others.
+            typical = np.sort(np.abs(readings[offered]))[(offered.sum() - 1) // 2]
+            absurd |= offered & (np.abs(readings) > 1e3 * max(typical, 1.0))
+        used, false, jump = offered & ~absurd, absurd, None
+        update, limits = self.update(memory, used, lacking), tuning.gate * np.sqrt(variance)
+        misfits = not starting and bool(np.any(np.abs(update.scores(errors[used])) > limits[used]))
+        if misfits:
+            used, gross, jump = self._isolated(memory, update, errors, used, variance)
+            # A second sensor so soon after the first is a disturbance that spreads.
+            fresh = (
+                (status >= HELD)
+                & (memory.blame == GROSS)
+                & (memory.age <= GLITCH)
+                & (np.abs(readings) < ABSURD)
+            )
+            if fresh.any():
+                status[fresh], used, gross = TRUSTED, (offered | fresh) & ~absurd, absurd
+                jump = OneSample(tuning, update, errors, used, variance).any_jump()
+            update, false = self.update(memory, used, lacking, jump), absurd | gross
         estimates = predicted + update.to_sensors @ (update.whitener @ errors[used])
-        outputs = np.where(used, y, estimates * self.scaling.y_spread + self.scaling.y_level)
-        scores = np.clip(np.nan_to_num(errors / update.deviation), -1e3, 1e3)
+        scores = np.nan_to_num(np.clip((readings - estimates) / _given(update), -1e3, 1e3)) * ~stale
         scores[used] = np.clip(update.scores(errors[used]), -1e3, 1e3)
-        scores /= self._unit
-        cause = int(counters[CAUSE]) if np.isin(status, (UNDECIDED, HELD)).any() else SUDDEN
         if starting:
-            status[(status == TRUSTED) & self._doubtable] = UNDECIDED
-            cause = LOST if counters[CAUSE] == LOST else STARTING
-        status[offered & ~used] = HELD
-        status[gross & self._doubtable & used.any()] = ATTACKED
-        return GatedSample(y, outputs, np.append(scores, -scores), status, used, cause)
+            status[(status == TRUSTED) & self.doubtable] = UNDECIDED
+        status[false] = HELD
+        status[false & self.doubtable & used.any() & (absurd | (not self.irregular))] = ATTACKED
+        swapped = (status >= HELD) | np.isnan(y)
+        estimates = self._beside(estimates, y) * self.scaling.y_spread + self.scaling.y_level
+        scores /= tuning.unit * np.sqrt(variance)
+        safe = np.where(
+            swapped | np.isnan(readings),
+            predicted + update.to_sensors @ (update.whitener @ errors[used]),
+            readings,
+        )
+        return GatedSample(
+            y, np.where(swapped, estimates, y), scores, status, safe, used, variance, jump, misfits
+        )
 
-    def _scaled(self, y: Array) -> Array:
-        return self.scaling.readings(y[None])[0]
-
-    def _scaled_inputs(self, u: Array) -> tuple[Array, Mask | None]:
+    def inputs(self, u: Array, readings: Array) -> tuple[Array, Mask | None]:
         """Return the model's inputs, zero where unknown, and which those are if any."""
         with np.errstate(over="ignore"):
             inputs = self.scaling.inputs(u[None])[0]
-        unknown = ~(np.abs(inputs) < ABSURD)
-        return np.where(unknown, 0.0, inputs), unknown if unknown.any() else None
+        lacking, terms = ~(np.abs(inputs) < ABSURD), self.conditioning.terms
+        inputs[lacking] = 0.0
+        if len(terms):
+            inputs = np.append(inputs, terms.of_channels(terms.hinged(np.append(inputs, readings))))
+        return inputs, np.append(lacking, np.full(len(terms), True)) if lacking.any() else None
 
-    def _update(self, memory: MonitorState, used: Mask, unknown: Mask | None) -> Update:
-        if (
-            memory.counters[SETTLED]
-            and unknown is None
-            and np.array_equal(used, memory.status < HELD)
-        ):
-            return self.tracker.steady(used)
-        factor = memory.factor if memory.counters[SEEN] else START_SPREAD * np.eye(self.model.order)
-        return self.tracker.update(factor, used, unknown)
+    def update(
+        self, memory: MonitorState, used: Mask, lacking: Mask | None, jump: Array | None = None
+    ) -> Update:
+        """Return the filter's update for the `used` sensors, with all that it allows for."""
+        counters, model, order = memory.counters, self.model, self.model.order
+        if counters[SETTLED] and lacking is None and jump is None and used.all():
+            return self.tuning.steady
+        factor = memory.factor if counters[SEEN] else START_SPREAD * np.eye(order)
+        columns: list[Array] = [np.zeros((0, order + self.sensors))]
+        if lacking is not None:
+            columns.append(_MISSING_INPUT * np.vstack([model.B, model.D]).T[lacking])
+        if counters[ALLOWING]:
+            columns += [
+                memory.unknown.T,
+                memory.blur * np.eye(order * bool(memory.blur[0]), order + self.sensors),
+            ]
+        if jump is not None:
+            factor = np.vstack([factor, jump[:, :order]])
+            columns.append(jump)
+        return self.tuning.update(factor, used, np.roll(np.vstack(columns), self.sensors, axis=1))
 
-    def _gated(
+    def _isolated(
         self,
         memory: MonitorState,
-        readings: Array,
+        update: Update,
         errors: Array,
-        offered: Mask,
-        unknown: Mask | None,
-        blind: bool,
-    ) -> tuple[Mask, Update, Mask]:
-        """Return the readings fit for use, their update, and those that are plainly false."""
-        gross = offered & (np.abs(readings) > ABSURD)
-        if blind and offered.any():
-            # With no estimate to go by, a reading can only be held against the others.
-            typical = np.sort(np.abs(readings[offered]))[(offered.sum() - 1) // 2]
-            gross |= offered & (np.abs(readings) > 1e3 * max(typical, 1.0))
-        used = offered & ~gross
-        update = self._update(memory, used, unknown)
-        while not blind and used.any():
-            alone = np.where(
-                used & self._doubtable, np.abs(errors) / update.deviation / self._gate, 0.0
-            )
-            among = np.zeros(self.sensors)
-            among[used] = np.abs(update.scores(errors[used])) / self._gate[used]
-            among *= self._doubtable
-            if max(alone.max(), among.max()) <= 1:
-                break
-            gross |= alone > 2
-            used = used & ~(alone > 1 if alone.max() > 1 else among == among.max())
-            update = self._update(memory, used, unknown)
-        return used, update, gross
+        used: Mask,
+        variance: Array | float,
+    ) -> tuple[Mask, Mask, Array | None]:
+        """Return the readings to use, those that are plainly false, and any jump to allow for."""
+        counters, nothing = memory.counters, np.zeros(self.sensors, dtype=bool)
+        sample = OneSample(self.tuning, update, errors, used, variance)
+        if (jump := sample.faulty_input(self._effects)) is not None:
+            return used, nothing, jump
+        # While the state is in doubt, so is any blame.
+        upset = counters[JUMPED] or counters[UPSET]
+        if not upset and sample.is_clouded(memory.alarmed > 0):
+            return used, nothing, None
+        if not (upset and (memory.blur[0] or not counters[ALLOWING])):
+            liars, plain, gross = sample.liars(self.doubtable)
+            if liars.any():
+                lasting = (memory.strikes + 1 >= _STRIKES) & (not self.irregular)
+                return used & ~liars, plain & (gross | lasting), None
+        return (used, nothing, sample.any_jump()) if upset else (nothing, nothing, None)
 
-    def _filter(self, memory: MonitorState, y: Array, u: Array, used: Mask) -> None:
-        """Move the state and its factor on by one sample."""
-        (inputs, unknown), model = self._scaled_inputs(u), self.model
-        update = self._update(memory, used, unknown)
-        errors = self._scaled(y) - model.C @ memory.state - model.D @ inputs
-        state = (
-            model.A @ memory.state
-            + model.B @ inputs
-            + update.to_state @ (update.whitener @ errors[used])
+    def _conditioned(self, memory: MonitorState, y: Array, predicted: Array) -> tuple[Array, Mask]:
+        """Return the scaled readings on the branch of their prediction, and which are stale."""
+        readings, staleness = self.scaling.readings(y[None])[0], self.conditioning.staleness
+        stale = np.zeros(self.sensors, dtype=bool)
+        if staleness.skipped.any():
+            last = memory.window[(int(memory.counters[SEEN]) - 1) % WINDOW, : self.sensors]
+            past = (predicted - staleness.level) * np.sign(
+                staleness.level
+            ) > -self.tuning.gate * self.tuning.steady.deviation
+            stale |= (staleness.habit == SAMPLED) & ((y == last) | (not memory.counters[SEEN]))
+            stale |= (
+                (staleness.habit == CUT_OFF) & (np.abs(readings - staleness.level) < 1e-9) & past
+            )
+            # Only later samples show which interpolated readings were measured, so reviews
+            # judge them.
+            stale = (stale | (staleness.habit == INTERPOLATED)) & staleness.skipped
+        return self._turned(readings, predicted), stale
+
+    def _beside(self, estimates: Array, y: Array) -> Array:
+        return self._turned(estimates, self.scaling.readings(y[None])[0])
+
+    def _turned(self, values: Array, near: Array) -> Array:
+        """Move each wrapping sensor's value by whole periods, to lie nearest `near`."""
+        period = self.conditioning.wrapping.period
+        if not period.any():
+            return values
+        turns = np.divide(values - near, period, np.zeros(self.sensors), where=period > 0)
+        return np.asarray(values - period * np.round(np.where(np.abs(turns) < ABSURD, turns, 0.0)))
+
+    def _variance(self, memory: MonitorState, readings: Array, u: Array) -> Array | float:
+        volatility = self.tuning.baseline.volatility
+        if volatility is None or memory.counters[SEEN] < 2:
+            return 1.0
+        rows = memory.recent(_ACTIVITY_ROWS)
+        inputs = np.vstack(
+            [rows[:, self.sensors :], u if self.feedthrough else rows[-1, self.sensors :]]
         )
-        # An unstable plant that no sensor sees must not overflow the estimate.
-        memory.state[:] = np.clip(state, -ABSURD, ABSURD)
-        memory.factor[:] = update.factor / max(
-            np.abs(update.factor).max(initial=0.0) / START_SPREAD / 1e3, 1.0
-        )
-        steady = unknown is None and used.any() and np.array_equal(used, memory.status < HELD)
-        memory.counters[SETTLED] = steady and self.tracker.has_settled(update, used)
+        y = np.vstack([self.scaling.readings(rows[:, : self.sensors]), readings])
+        for k in range(len(y) - 2, -1, -1) if self.conditioning.wrapping.period.any() else ():
+            y[k] = self._turned(y[k], y[k + 1])
+        kept, variance = np.flatnonzero(memory.status < HELD), np.ones(self.sensors)
+        with np.errstate(over="ignore"):
+            variance[kept] = volatility.variances(
+                self.scaling.inputs(inputs), y, kept, causal=True
+            )[-1]
+        return variance
+
+    def _calm_matrices(self, update: Update) -> tuple[Array, Array]:
+        """Return the maps from [state, readings, inputs, 1], unscaled, to scores and next state."""
+        model, scaling = self.model, self.scaling
+        edges = np.cumsum([model.order, self.sensors, len(scaling.u_level)])
+        x, y, u, one = np.split(np.eye(edges[-1] + 1), edges)
+        y = (y - scaling.y_level[:, None] * one) / scaling.y_spread[:, None]
+        u = (u - scaling.u_level[:, None] * one) / scaling.u_spread[:, None]
+        u = np.vstack([one, u[scaling.used]])
+        white = update.whitener @ (y - model.C @ x - model.D @ u)
+        size = np.linalg.norm(update.whitener, axis=0) * self.tuning.unit
+        return update.whitener.T @ white / size[
+            :, None
+        ], model.A @ x + model.B @ u + update.to_state @ white
+
+
+def _given(update: Update) -> Array:
+    """Return the deviation of each reading, given those in use."""
+    explained = np.sum(update.to_sensors**2, axis=1)
+    return np.asarray(
+        np.sqrt(np.maximum(update.deviation**2 - explained, 1e-12 * update.deviation**2))
+    )

@@ -9,7 +9,12 @@ from ..._core.numerics import Array
 from ..._records.record import System, suffixed
 from ..behavior.behavior import signal_names
 from .monitor import Monitor
+from .review import StatelessReviewer
 from .state import ATTACKED
+
+
+class _BlockMonitor(Monitor):
+    _reviewer_class = StatelessReviewer
 
 
 def create_monitor_iosystem(reference: Any, *, name: str | None = None, **settings: Any) -> System:
@@ -35,21 +40,26 @@ def create_monitor_iosystem(reference: Any, *, name: str | None = None, **settin
         labels. Its outputs are every ``<label>_safe``, then every
         ``<label>_attacked``, which is 0 or 1; ``y[0]`` gives ``y_safe[0]``.
     """
-    monitor = Monitor(reference, **settings)
+    monitor = _BlockMonitor(reference, **settings)
     supervisor, behavior = monitor._supervisor, monitor.behavior
     sensors = signal_names(behavior.sensors)
 
     def update(t: float, x: Array, signals: Array, params: Any) -> Array:
         memory = supervisor.memory(np.array(x, dtype=float))
-        y, u = np.split(np.array(signals, dtype=float), [len(sensors)])
-        supervisor.advance(memory, supervisor.screen(memory, y, u), u)
+        (y, u), gate = (
+            np.split(np.array(signals, dtype=float), [len(sensors)]),
+            supervisor.gate(memory),
+        )
+        supervisor.advance(memory, gate, gate.screen(memory, y, u), u)
         return memory.vector
 
     def output(t: float, x: Array, signals: Array, params: Any) -> Array:
         y, u = np.split(np.array(signals, dtype=float), [len(sensors)])
-        screened = supervisor.screen(supervisor.memory(np.asarray(x, dtype=float)), y, u)
-        status = np.zeros(len(y)) if screened.status is None else screened.status
-        return np.append(screened.outputs, status == ATTACKED)
+        memory = supervisor.memory(np.asarray(x, dtype=float))
+        sample = supervisor.gate(memory).screen(memory, y, u)
+        return np.append(
+            sample.outputs, (memory.status if sample.status is None else sample.status) == ATTACKED
+        )
 
     return ct.nlsys(
         update,

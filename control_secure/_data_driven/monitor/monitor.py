@@ -1,16 +1,22 @@
 """A monitor that takes one sample at a time."""
 
 from collections import deque
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._core.numerics import Array
-from ..._records.arguments import PerSensor, Sensors, attack_count, number, sensor_indices
+from ..._core.spans import GAP
+from ..._incident import Incident, incident_of
+from ..._records.arguments import PerSensor, Sensors, attack_count, number, trusted_channels
 from ..._records.record import listing
-from ..behavior.behavior import Behavior, behavior_of
-from .gate import CAUSES, WINDOW, GatedSample
-from .state import ATTACKED, HELD, UNDECIDED
+from ..behavior.behavior import Behavior
+from ..isolation.self_check import behavior_of
+from .gate import GatedSample
+from .log import Entry, IncidentLog
+from .review import Reviewer
+from .state import ATTACKED, WINDOW
 from .supervisor import Supervisor
 
 #: The default mean time between false alarms, in samples.
@@ -46,8 +52,9 @@ class MonitorEvent(NamedTuple):
 class Monitor:
     """Watch sensors one sample at a time, and stand in for those that lie.
 
-    Memory is constant, and so is the time of a step, except that a step which
-    raises suspicion also reviews the latest 256 samples.
+    Memory and the work of a step are bounded. When something misfits, the
+    latest 256 samples are reviewed as by `identify_attacks`, a slice in each of
+    the following steps. Until then the sensors that show it are undecided.
 
     Parameters
     ----------
@@ -58,7 +65,8 @@ class Monitor:
     retrust : bool, optional
         Whether a sensor that behaves again is trusted again.
     probation : float, optional
-        For how long it has to behave. By default 256 sampling periods.
+        For how long it has to behave. By default 256 sampling periods, or 24
+        if the clean record was irregular, since brief misfits are then common.
     max_attacked, trusted, tolerance
         As for `identify_attacks`.
 
@@ -79,6 +87,8 @@ class Monitor:
     [MonitorEvent(time=26.0, sensor='v3', status='attacked')]
     """
 
+    _reviewer_class: type[Reviewer] = Reviewer
+
     def __init__(
         self,
         reference: Any,
@@ -94,25 +104,47 @@ class Monitor:
         between = _samples(
             mean_time_between_false_alarms, "mean_time_between_false_alarms", behavior
         )
-        length = _samples(probation, "probation", behavior) or WINDOW
-        self._supervisor = Supervisor(
+        irregular = behavior._learned.baseline.margin > 1
+        length = _samples(probation, "probation", behavior) or (GAP if irregular else WINDOW)
+        reviewer = self._reviewer_class(
             behavior._learned,
             between or _SAMPLES_BETWEEN_ALARMS,
-            length if retrust else np.inf,
             None if max_attacked is None else attack_count(max_attacked, len(behavior.sensors)),
-            frozenset(sensor_indices(trusted, behavior.sensors, "trusted")),
+            trusted_channels(trusted, behavior.sensors, behavior.inputs),
             tolerance,
         )
+        self._supervisor = Supervisor(reviewer, length if retrust else np.inf)
         self._sensors, self._inputs = behavior.sensors, behavior.inputs
         self.reset()
 
     def reset(self) -> None:
-        """Forget every sample and event."""
+        """Forget every sample, event and incident."""
         self._memory = self._supervisor.memory()
+        self._gate = self._supervisor.gate(self._memory)
         self._events: deque[MonitorEvent] = deque(maxlen=_MOST_EVENTS)
-        self._pending: GatedSample | None = None
+        self._log = IncidentLog(self.behavior._learned.scaling)
+        self._pending: tuple[GatedSample, Array | None] | None = None
         self._flagged: dict[str, str] = {}
         self._count = 0
+
+    @property
+    def incidents(self) -> list[Incident]:
+        """The latest thousand incidents, oldest first; one in progress has `end` None.
+
+        An incident appears as soon as something misfits, often with the cause
+        'unknown'. Its cause and its start are put right once it is reviewed.
+        """
+        entries = sorted(self._log.entries, key=lambda entry: entry.event.start)
+        return [
+            self._incident(entry, lambda sample: f"{sample * self.behavior.dt:.12g}")
+            for entry in entries
+        ]
+
+    def _incident(self, entry: Entry, when: Callable[[int], str]) -> Incident:
+        event, dt = entry.event, self.behavior.dt
+        times = event.start * dt, None if entry.going else event.stop * dt
+        spelled = when(event.start), "" if entry.going else when(event.stop)
+        return incident_of(event, self.behavior._learned.channels, times, spelled)
 
     @property
     def events(self) -> list[MonitorEvent]:
@@ -135,12 +167,12 @@ class Monitor:
 
         Compute the input from the result's `outputs`, then pass it to `apply`.
         """
-        if self._supervisor.feedthrough:
+        if self._gate.feedthrough:
             raise ValueError(
                 "y depends on the input of the same sample in this behavior, so it cannot be "
                 "screened first; use update(u, y), or learn with feedthrough=False"
             )
-        return self._screen(y, self._supervisor.scaling.u_level)
+        return self._screen(y, self._gate.scaling.u_level)
 
     def apply(self, u: Any) -> None:
         """Take the input that was applied at the sample last given to `screen`."""
@@ -151,18 +183,22 @@ class Monitor:
             raise ValueError(
                 "y came before the last sample's u; call apply(u) after each screen(y)"
             )
-        readings = _vector(y, self._sensors, "y")
-        self._pending = screened = self._supervisor.screen(self._memory, readings, u)
-        if screened.status is None and not self._flagged:
-            return MonitorStep(screened.outputs)
-        statuses = {ATTACKED: "attacked", HELD: "undecided", UNDECIDED: "undecided"}
-        status = () if screened.status is None else screened.status.tolist()
-        flagged = {self._sensors[j]: statuses[code] for j, code in enumerate(status) if code}
+        sample = self._gate.screen(self._memory, _vector(y, self._sensors, "y"), u)
+        if sample.status is None and not self._flagged:
+            self._pending = sample, None
+            return MonitorStep(sample.outputs)
+        status, reason = self._supervisor.statuses(self._memory, self._gate, sample)
+        self._pending = sample, status
+        flagged = {
+            self._sensors[j]: "attacked" if code == ATTACKED else "undecided"
+            for j, code in enumerate(status.tolist())
+            if code
+        }
         attacked, undecided = (
-            tuple(label for label in flagged if flagged[label] == status)
-            for status in ("attacked", "undecided")
+            tuple(label for label in flagged if flagged[label] == word)
+            for word in ("attacked", "undecided")
         )
-        if self._count < self._supervisor.warm_up:
+        if self._count < self._gate.warm_up:
             # That nothing is known at the start is no news.
             flagged = dict.fromkeys(attacked, "attacked")
         if flagged != self._flagged:
@@ -173,15 +209,19 @@ class Monitor:
                 if flagged.get(label) != self._flagged.get(label)
             )
             self._flagged = flagged
-        reason = CAUSES[screened.cause] if undecided else ""
-        return MonitorStep(screened.outputs, attacked, undecided, reason)
+        return MonitorStep(sample.outputs, attacked, undecided, reason if undecided else "")
 
     def _advance(self, u: Array) -> None:
         if self._pending is None:
             raise ValueError("u came before its sample's y; call screen(y) before each apply(u)")
-        screened, self._pending = self._pending, None
-        self._supervisor.advance(self._memory, screened, u)
+        (sample, status), self._pending = self._pending, None
+        review = self._supervisor.advance(self._memory, self._gate, sample, u)
         self._count += 1
+        if status is not None or self._log.open:
+            self._log.note(self._memory, sample, self._memory.status if status is None else status)
+        if review is not None:
+            self._gate = self._supervisor.gate(self._memory)
+            self._log.review(self._memory, review.events)
 
 
 def _samples(time: float | None, name: str, behavior: Behavior) -> float | None:
@@ -195,6 +235,8 @@ def _vector(values: Any, labels: tuple[str, ...], name: str) -> Array:
         if lacking := [label for label in labels if label not in values]:
             raise ValueError(f"{name} lacks {listing(lacking)}; give NaN for a missing value")
         values = [values[label] for label in labels]
+    if isinstance(values, np.ma.MaskedArray):
+        values = np.ma.filled(values.astype(float), np.nan)
     vector = np.array(() if values is None else values, dtype=float).ravel()
     if len(vector) != len(labels):
         raise ValueError(

@@ -9,7 +9,7 @@ from ..._core.numerics import Array
 from ..._core.reconstruction import Trace
 from ..._records.arguments import probability, sensor_indices
 from ..._records.record import Record, Response, unpack_runs
-from ..._verdict import Verdict, make_verdict, names
+from ..._verdict import Verdict, make_verdict, names, sensor_events
 from .rise import rises
 
 
@@ -76,7 +76,9 @@ def identify_delay(
         "faint, or due to an input that was not moved; a larger test would tell.": undecided,
         f"{names(record, early)} answered sooner than relative_degree says.": early,
     }
-    return make_verdict(record, findings, undecided, [r for r in reasons if reasons[r]], traces)
+    return make_verdict(
+        record, sensor_events(findings, traces), undecided, [r for r in reasons if reasons[r]]
+    )
 
 
 def _degrees(value: Any, record: Record) -> Array:

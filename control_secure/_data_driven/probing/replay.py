@@ -19,7 +19,7 @@ from ..._core.progress import progress
 from ..._core.reconstruction import Trace
 from ..._records.arguments import attack_count, probability, whole
 from ..._records.record import Response, unpack
-from ..._verdict import Verdict, make_verdict, names
+from ..._verdict import Verdict, make_verdict, names, sensor_events
 from ..detection.repetition import own_freezes
 from ..learning.excitation import order_of
 from ..learning.rounding import rounding_steps
@@ -140,7 +140,7 @@ def identify_replay(
     traces = {j: Trace(record.y[:, j].copy()) for j in findings}
     for j, found in findings.items():
         traces[j].estimate[found.start : found.stop] = np.nan
-    return make_verdict(record, findings, undecided, [reason], traces)
+    return make_verdict(record, sensor_events(findings, traces), undecided, [reason])
 
 
 def _longest_lag(u: Array, order: int | None) -> int:

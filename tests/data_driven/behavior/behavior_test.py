@@ -139,7 +139,7 @@ def test_damaged_and_newer_files_are_refused(tmp_path):
     np.savez(path, **{**arrays, "A": arrays["A"][1:]})
     with pytest.raises(ValueError, match="damaged"):
         cs.load_behavior(path)
-    header = {**json.loads(arrays["header"].item()), "version": 2}
+    header = {**json.loads(arrays["header"].item()), "version": 99}
     np.savez(path, header=json.dumps(header))
     with pytest.raises(ValueError, match=r"newer.*upgrade"):
         cs.load_behavior(path)

@@ -225,15 +225,20 @@ def test_a_changed_plant_is_not_blamed_on_sensors(plant, rng, entry, noise):
     verdict = cs.identify_attacks(
         rig.record(rng, 2000), replace(rig, plant=ct.c2d(changed, 1.3)).record(rng, 300)
     )
-    assert len(verdict.undecided) == 3
-    assert "changed" in verdict.reason
+    assert verdict.attacked == ()
+    assert {incident.cause for incident in verdict.incidents} <= {"plant", "unknown", "input"}
+    assert verdict.incidents
+    # A stiffer first spring is a force on the first mass, which is where the input acts.
+    assert "changed" in verdict.reason or (entry == (1, 0) and verdict.attacked_inputs)
 
 
 def test_a_kick_to_the_plant_is_not_blamed_on_sensors(noisy_behavior, rig, rng):
     u, y, _ = rig.arrays(rng, 300)
     y[150:] += ct.initial_response(rig.plant, 1.3 * np.arange(150), [0, 0, 0, 0, 0.1, 0.05]).y.T
     verdict = cs.identify_attacks(noisy_behavior, response(u, y, 1.3))
-    assert len(verdict.undecided) == 3
+    (incident,) = verdict.incidents
+    assert (verdict.attacked, incident.cause) == ((), "plant")
+    assert incident.start == pytest.approx(1.3 * 150, abs=3)
     assert "disturbed" in verdict.reason
 
 

@@ -1,0 +1,419 @@
+"""From an explanation to events: each cause's own spans, kind and size."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import fdtri
+
+from .consensus import indices
+from .diagnosis import SPIKE, Finding, diagnose, evidence_over_time, whitening_taps
+from .hypotheses import PLANT, Event, Hypothesis
+from .isolation import MOST_CAUSES, Explanation, Isolator
+from .kalman import Filter
+from .likelihood import unknown_input
+from .numerics import OVERLAP, Array, overlapping_blocks
+from .pacing import spend
+from .reconstruction import Trace, traces_of
+from .recursions import propagate
+from .search import Subset
+from .spans import GAP
+
+#: Signals may exceed the clean record's by this factor and still count as covered.
+COVERED = 1.25
+#: The kinds that a wrong or disturbed model does not imitate.
+_SENSOR_KINDS = ("bias", "ramp", "freeze", "delay", SPIKE)
+#: The most sensors named as showing a plant event.
+_SHOWN = 4
+#: Sensors whose spans differ by no more samples than this are one incident.
+_TOGETHER = 2
+#: An actuator with less gain than this is stuck.
+_STUCK = 0.2
+#: A bias is noticed at so many deviations of its statistic.
+_NOTICED = 6.0
+#: Samples of simulated noise from which an unknown input's error is learned.
+_SIMULATED = 1024
+#: An estimate that leaves this share of a sensor's deviation explains under half its variance.
+_UNINFORMED = 0.7
+#: A misfit under this many times its threshold is not far past it.
+_FAINT = 1.6
+#: The chance that a noise-free attack is taken for a change of the plant.
+_CHANGE_CHANCE = 1e-6
+
+
+def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
+    """Return the events of an explanation, with samples counted from the record's start."""
+    best, doubtful, basis = explanation.best, explanation.doubtful, explanation.basis
+    if best is None:
+        return [unexplained(isolator, span) for span in isolator.spans]
+    findings, traces, taps = _sensor_faults(isolator, best)
+    if suspects := _imitable(isolator, best, findings, traces):
+        doubtful |= PLANT | Hypothesis(suspects[0])
+        basis = suspects[1]
+    events = _grouped({j: own for j, own in findings.items() if j not in doubtful.sensors}, traces)
+    events = [
+        replace(e, basis=basis_of(taps[e.channels[0]])) if len(e.channels) == 1 else e
+        for e in events
+    ]
+    uncertain = [found for j in doubtful.sensors for found in findings.get(j, ())]
+    blind = _blinded(isolator, best) - isolator.bank.trusted
+    for cause in replace(best, sensors=frozenset()):
+        own, trace = _unknown_input_faults(isolator, best, cause)
+        if not cause - doubtful:
+            uncertain += own
+        elif cause.inputs:
+            (i,) = cause.inputs
+            events += [
+                Event("input", f.start, f.stop, (i,), "others", blind, {i: f}, traces={i: trace})
+                for f in own
+            ]
+        else:
+            shown, views = _showing(isolator, best - cause)
+            events += [
+                Event("plant", f.start, f.stop, shown, "direction", blind, traces=views)
+                for f in own
+            ]
+    if doubtful:
+        shown, views = tuple(sorted(best.sensors & doubtful.sensors)), traces
+        if not shown:
+            shown, views = _showing(isolator, best - doubtful)
+        spans = [(f.start, f.stop) for f in uncertain]
+        if not spans or isolator.bank.irregular:
+            spans = [(span.start, span.stop) for span in isolator.spans]
+        word, undecided = "plant" if basis == "beyond" else "unknown", doubtful.sensors | blind
+        views = {j: views[j] for j in shown if j in views}
+        events += [
+            Event(word, *span, shown, basis, undecided, rivals=doubtful, traces=views)
+            for span in _joined(spans)
+        ]
+    if isolator.bank.irregular and events:
+        # Each cause is timed with the others allowed for, which can hide how early it began.
+        first = min(range(len(events)), key=lambda index: events[index].start)
+        start = (
+            min(events[first].start, isolator.span.start) if len(best) > 1 else events[first].start
+        )
+        events[first] = replace(events[first], start=start)
+    allowed = isolator.unknown(best) if best.inputs or best.plant else None
+    return [shifted(replace(event, allowed=allowed), isolator.rows.start) for event in events]
+
+
+def unexplained(isolator: Isolator, span: slice) -> Event:
+    """Return the event of a span that no hypothesis explains."""
+    bank, rows, pool = isolator.bank, isolator.rows, isolator.pool
+    start, stop = rows.start + span.start, rows.start + span.stop
+
+    def fits(first: int, last: int) -> bool:
+        return last - first < 2 or bank.detector(slice(first, last)).misfit(pool) <= 1
+
+    # A filter carries a misfit on, which it cannot once the rows are cut there.
+    memory = isolator.detector(Hypothesis()).filter(pool).memory
+    low, high, last = (
+        max(start, stop - memory // 4),
+        stop,
+        min(stop + stop - start, stop + 64, rows.stop),
+    )
+    while stop < rows.stop and high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if fits(middle, last) else (middle, high)
+    beyond = np.mean(bank.drive(slice(start, high), pool) > COVERED) > 0.5
+    shown, views = _showing(isolator, Hypothesis())
+    basis = "beyond" if beyond else "unexplained"
+    return Event("plant", start, high, shown, basis, pool, traces=views, origin=rows.start)
+
+
+def shifted(event: Event, samples: int) -> Event:
+    """Return an event so many samples later."""
+    findings = {
+        j: replace(f, start=f.start + samples, stop=f.stop + samples)
+        for j, f in event.findings.items()
+    }
+    return replace(
+        event,
+        start=event.start + samples,
+        stop=event.stop + samples,
+        findings=findings,
+        origin=event.origin + samples,
+    )
+
+
+def _sensor_faults(
+    isolator: Isolator, best: Hypothesis
+) -> tuple[dict[int, list[Finding]], dict[int, Trace], dict[int, Array]]:
+    if not best.sensors:
+        return {}, {}, {}
+    detector, kept = isolator.detector(best), isolator.kept(best)
+    taps = isolator.bank.taps(detector, kept, best.sensors)
+    traces, y, findings = traces_of(detector, kept, taps), detector.signals(kept)[1], {}
+    for j in sorted(best.sensors):
+        spans = _own_spans(isolator, best, Hypothesis(frozenset([j])))
+        findings[j] = _faults(y[:, j], traces[j].estimate, taps[j], spans, isolator.bank.irregular)
+    return findings, traces, taps
+
+
+def basis_of(taps: Array) -> str:
+    """Return what blame on a sensor rests on, from the `taps` that whiten its healthy deviation.
+
+    If that deviation is about as large as the sensor's own, the other channels say nothing of it.
+    """
+    healthy = np.sqrt(np.mean(1 / np.abs(np.fft.rfft(taps, 4096)) ** 2))
+    return "own past" if healthy > _UNINFORMED else "others"
+
+
+def _own_spans(isolator: Isolator, best: Hypothesis, cause: Hypothesis) -> list[slice]:
+    """Return the spans that misfit if all causes but one are allowed for, where that is cheap."""
+    if len(best) > MOST_CAUSES:
+        return []
+    if len(best) == 1:
+        return isolator.spans
+    return isolator.detector(best - cause).spans(isolator.kept(best - cause))
+
+
+def _faults(
+    reading: Array, estimate: Array, taps: Array, spans: list[slice], irregular: bool
+) -> list[Finding]:
+    """Diagnose one channel. Irregular noise can pass for a fault, so one that has no shape of
+    its own is then held to the `spans` in which the thresholds were exceeded."""
+    findings = _diagnosed(reading, estimate, taps, spans)
+    for index, found in enumerate(findings if irregular and spans else ()):
+        if found.kind in ("other", "noise", "replay") and not found.delay:
+            near = [s for s in spans if s.start < found.stop and found.start < s.stop]
+            near = near or [min(spans, key=lambda span: abs(span.start - found.start))]
+            start, stop = (
+                max(found.start, near[0].start - GAP // 4),
+                min(found.stop, near[-1].stop + GAP // 4),
+            )
+            stop = found.stop if len(reading) == found.stop < stop + 2 * GAP else stop
+            findings[index] = (
+                replace(found, start=start, stop=stop)
+                if start < stop
+                else replace(found, start=near[0].start, stop=near[-1].stop)
+            )
+    return findings
+
+
+def _diagnosed(reading: Array, estimate: Array, taps: Array, spans: list[slice]) -> list[Finding]:
+    """Diagnose one channel, whose `spans` may be one fault or several.
+
+    A filter can follow a lasting fault, which then shows only as it starts and ends. So a
+    fault that is still going at the next span takes that span in.
+    """
+    whole = diagnose(reading, estimate, taps)
+    named = whole.kind not in ("other", SPIKE) and (whole.kind != "replay" or whole.delay)
+    if len(spans) < 2 or (
+        named and whole.start < spans[0].stop and whole.stop > spans[-1].start - 8
+    ):
+        return [whole]
+    findings, low, first, last = [], 0, 0, 0
+    while first < len(spans):
+        high = spans[last + 1].start - 1 if last + 1 < len(spans) else len(reading)
+        found = diagnose(reading[low:high], estimate[low:high], taps)
+        if found.stop == high - low and last + 1 < len(spans):
+            last = min(last + 1 + (last - first) // 4, len(spans) - 1)
+            continue
+        findings.append(replace(found, start=low + found.start, stop=low + found.stop))
+        low, first, last = max(findings[-1].stop, spans[last].stop), last + 1, last + 1
+        low = min(low, high - 2)
+    return findings
+
+
+def _unknown_input_faults(
+    isolator: Isolator, best: Hypothesis, cause: Hypothesis
+) -> tuple[list[Finding], Trace]:
+    """Estimate and diagnose the signal of an input's fault, or of a plant event."""
+    bank, detector, kept = isolator.bank, isolator.detector(best), isolator.kept(best)
+    kalman, chosen, (u, y) = detector.filter(kept), indices(kept), detector.signals(kept)
+    sized, order = isolator.columns(best, cause)[:, 0], bank.model.order
+    unit = np.abs(sized).max() / (
+        np.abs(bank.inputs[min(cause.inputs)][:, 0]).max() if cause.inputs else 1.0
+    )
+    column, fault = unit * np.append(sized[:order], sized[order:][chosen]), np.empty(len(y))
+    for around, inner in overlapping_blocks(len(y)):
+        fault[around][inner] = unknown_input(
+            bank.model, kalman, u[around], y[around][:, chosen], column
+        )[inner]
+    error = _healthy_error(isolator, kalman, kept, column) * detector.spread(kept)
+    taps = whitening_taps(error, 1e-6 * unit)
+    recorded = bank.recorded(min(cause.inputs))[isolator.rows] if cause.inputs else np.zeros(len(y))
+    # What acts at the last sample shows only after it.
+    fault[-1] = np.nan if not sized[order:].any() else fault[-1]
+    spans = _own_spans(isolator, best, cause)
+    findings = _faults(recorded + fault, recorded, taps, spans, bank.irregular)
+    if cause.plant and spans:
+        # With many states to move, the estimate can spread a plant event far back in time.
+        findings = [
+            replace(f, start=max(f.start, min(spans[0].start - 1, f.stop - 1))) for f in findings
+        ]
+        if bank.irregular:
+            findings = [Finding("other", span.start, span.stop, 0.0) for span in spans]
+    for index, found in enumerate(findings):
+        if found.kind == "gain" and abs(found.size) < _STUCK:
+            findings[index] = replace(
+                found,
+                kind="freeze",
+                size=float(np.sqrt(np.nanmean(fault[found.start : found.stop] ** 2))),
+            )
+    return findings, Trace(recorded + fault, evidence_over_time(fault, taps))
+
+
+def _healthy_error(isolator: Isolator, kalman: Filter, kept: Subset, column: Array) -> Array:
+    """Simulate the estimate of an unknown input that is in fact zero."""
+    model = isolator.bank.model.subset(indices(kept))
+    joint = np.block([[model.Q, model.S], [model.S.T, model.R]])
+    size = np.sqrt(np.diag(joint))
+    spend(100, 15 * len(joint) ** 3)
+    values, axes = np.linalg.eigh(joint / size / size[:, None])
+    spend(20 * len(joint), 2 * _SIMULATED * joint.size)
+    noise = (
+        np.random.default_rng(0).standard_normal((_SIMULATED, len(joint)))
+        * np.sqrt(np.abs(values))
+        @ axes.T
+        * size
+    )
+    process, sensor = np.hsplit(noise, [model.order])
+    weighted = (
+        propagate(kalman.transition, process - sensor @ kalman.gain.T) @ model.C.T + sensor
+    ) @ kalman.weight
+    later = kalman.adjoint(weighted @ model.C)
+    return np.asarray(
+        later @ column[: model.order] + (weighted - later @ kalman.gain) @ column[model.order :]
+    )
+
+
+def _imitable(
+    isolator: Isolator,
+    best: Hypothesis,
+    findings: dict[int, list[Finding]],
+    traces: dict[int, Trace],
+) -> tuple[Subset, str] | None:
+    """Return the suspects whose misfit the plant could have caused, and on what basis.
+
+    Beyond the learned range, a nonlinearity's error grows with the square of the signals, so
+    it can be what starts a misfit there. Within it, a disturbance or a change can show in any
+    sensors that the others do not pin down. It is a rival if it would explain several at once,
+    or a shapeless misfit not far past what an irregular plant has already done.
+    """
+    bank = isolator.bank
+    if not findings or not bank.plant_events:
+        return None
+    odd = {
+        j for j in findings if any(f.kind not in _SENSOR_KINDS and not f.delay for f in findings[j])
+    }
+    shapeless = {j for j in odd if findings[j][0].kind not in ("gain", "noise")}
+    if bank.exact:
+        (u, y), everyone = isolator.detector(best).signals(isolator.kept(best)), frozenset(findings)
+        changed = (
+            len(shapeless) > 1
+            and odd == everyone
+            and all(_follows_inputs(u, y[:, j] - traces[j].estimate, findings[j][0]) for j in odd)
+        )
+        return (everyone, "ambiguous") if changed and isolator.fits_any_state() else None
+    drive, beyond, faint = bank.drive(isolator.rows, isolator.kept(best)), set(), set()
+    for j in findings if bank.irregular else odd:
+        onset = next(
+            (s.start for s in isolator.spans if s.stop > findings[j][0].start), findings[j][0].start
+        )
+        hardest = drive[max(onset - GAP, 0) : onset + GAP // 3].max(initial=0.0) / COVERED
+        without = best - Hypothesis(frozenset([j])) if len(best) <= MOST_CAUSES else Hypothesis()
+        misfit = isolator.detector(without).misfit(isolator.kept(without))
+        if misfit < 2 * hardest**2 - 1:
+            beyond.add(j)
+        elif bank.irregular and j in shapeless and misfit < _FAINT:
+            faint.add(j)
+    if beyond:
+        return frozenset(beyond | faint), "beyond"
+    several = len(findings) > 1 and (
+        bank.irregular or any(findings[j][0].kind != "noise" for j in odd)
+    )
+    if (several or faint) and isolator.fits_any_state():
+        return frozenset(findings if several else faint), "ambiguous"
+    return None
+
+
+def _follows_inputs(u: Array, deviation: Array, found: Finding) -> bool:
+    """Test whether past inputs help to predict a deviation, as they do if the plant has changed."""
+    rows = np.c_[deviation, u][found.start : min(found.stop, found.start + OVERLAP)]
+    lag = int(np.clip(len(rows) // (6 * rows.shape[1]), 1, 12))
+    if len(rows) < 3 * (lag + 1) * rows.shape[1]:
+        return False
+    windows = np.nan_to_num(sliding_window_view(rows, lag + 1, axis=0))
+    target, own = windows[:, 0, -1], np.c_[windows[:, 0, :-1], np.ones(len(windows))]
+    driven = np.c_[own, windows[:, 1:].reshape(len(windows), -1)]
+    alone, left = (np.sum((target - x @ np.linalg.lstsq(x, target)[0]) ** 2) for x in (own, driven))
+    added, spare = driven.shape[1] - own.shape[1], len(target) - driven.shape[1]
+    gain = alone / (left + 1e-12 * target @ target + 1e-300)
+    return bool(added and (gain - 1) * spare / added > fdtri(added, spare, 1 - _CHANGE_CHANCE))
+
+
+def _blinded(isolator: Isolator, best: Hypothesis) -> Subset:
+    """Return the sensors on which the unknown inputs hide a bias of their own deviation."""
+    if not (best.inputs or best.plant):
+        return frozenset()
+    kept, length = (
+        isolator.kept(best),
+        isolator.rows.stop - isolator.rows.start - isolator.span.start,
+    )
+    seen, usually = (
+        isolator.detector(h).filter(kept).step_information(length) for h in (best, Hypothesis())
+    )
+    return frozenset(indices(kept)[(seen < _NOTICED**2) & (usually > 4 * seen)].tolist())
+
+
+def _showing(isolator: Isolator, allowed: Hypothesis) -> tuple[tuple[int, ...], dict[int, Trace]]:
+    """Return the sensors that misfit most under `allowed`, and what the others say of them."""
+    detector, kept = isolator.detector(allowed), isolator.kept(allowed)
+    ratios = dict(zip(indices(kept).tolist(), detector.ratios(kept), strict=True))
+    ranked = detector.ranking(kept)
+    shown = tuple(j for j in ranked[:_SHOWN] if j == ranked[0] or ratios[j] > 1)
+    drawn = frozenset(shown[: max(len(kept) // 2, 1)])
+    if not kept - drawn:
+        return shown, {}
+    return shown, traces_of(detector, kept - drawn, dict.fromkeys(drawn))
+
+
+def _grouped(findings: dict[int, list[Finding]], traces: dict[int, Trace]) -> list[Event]:
+    """Return sensor events, one for each span."""
+    groups: list[dict[int, Finding]] = []
+    for found, sensor in sorted(
+        ((f, j) for j in findings for f in findings[j]),
+        key=lambda pair: (pair[0].start, pair[0].stop),
+    ):
+        first = next(iter(groups[-1].values())) if groups else None
+        if (
+            first is None
+            or max(found.start - first.start, abs(found.stop - first.stop)) > _TOGETHER
+        ):
+            groups.append({})
+        groups[-1][sensor] = found
+    return [
+        Event(
+            "sensor",
+            min(f.start for f in group.values()),
+            max(f.stop for f in group.values()),
+            tuple(sorted(group)),
+            "others",
+            findings=group,
+            traces={j: traces[j] for j in group},
+        )
+        for group in groups
+    ]
+
+
+def _joined(spans: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    joined: list[tuple[int, int]] = []
+    for start, stop in sorted(spans):
+        if joined and start <= joined[-1][1]:
+            start, stop = joined[-1][0], max(joined.pop()[1], stop)
+        joined.append((start, stop))
+    return joined
+
+
+def in_units(event: Event, sensors: tuple[Array, Array], inputs: tuple[Array, Array]) -> Event:
+    """Return an event in the record's units, given the level and the spread of each channel."""
+    level, spread = inputs if event.cause == "input" else sensors
+    return replace(
+        event,
+        findings={j: found.scaled(float(spread[j])) for j, found in event.findings.items()},
+        traces={
+            j: Trace(t.estimate * spread[j] + level[j], t.evidence) for j, t in event.traces.items()
+        },
+    )

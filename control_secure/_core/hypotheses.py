@@ -1,0 +1,144 @@
+"""Hypotheses about a record, and the bank of filters that tests them.
+
+Every cause is allowed for in the same model::
+
+    x[k+1] = A x[k] + B (u[k] + f_input[k]) + d f_plant[k] + w[k]
+    y[k]   = C x[k] + D (u[k] + f_input[k]) + f_sensor[k] + v[k]
+
+A sensor's fault is allowed for by dropping its row. That of an input, or a plant event
+along a fitted direction d, is an unknown input: a large noise along its column.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .consensus import KalmanDetector, indices
+from .diagnosis import Finding
+from .kalman import Model
+from .numerics import Array
+from .reconstruction import Trace
+from .search import Subset
+from .spans import GAP
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """A set of causes: lying sensors, faulty inputs, and a plant event or none."""
+
+    sensors: Subset = frozenset()
+    inputs: Subset = frozenset()
+    plant: bool = False
+
+    def __len__(self) -> int:
+        return len(self.sensors) + len(self.inputs) + self.plant
+
+    def __or__(self, other: "Hypothesis") -> "Hypothesis":
+        return Hypothesis(
+            self.sensors | other.sensors, self.inputs | other.inputs, self.plant or other.plant
+        )
+
+    def __sub__(self, other: "Hypothesis") -> "Hypothesis":
+        return Hypothesis(
+            self.sensors - other.sensors, self.inputs - other.inputs, self.plant and not other.plant
+        )
+
+    def __iter__(self) -> Iterator["Hypothesis"]:
+        """Yield each cause as a hypothesis of its own."""
+        yield from (Hypothesis(sensors=frozenset([j])) for j in sorted(self.sensors))
+        yield from (Hypothesis(inputs=frozenset([i])) for i in sorted(self.inputs))
+        yield from [PLANT] * self.plant
+
+
+HEALTHY, PLANT = Hypothesis(), Hypothesis(plant=True)
+
+
+@dataclass(frozen=True)
+class Event:
+    """An incident on the samples from `start` up to `stop`, with channels by position.
+
+    `cause` is as in `Incident`. `rivals` are the causes among which an unknown one lies.
+    `basis` says what the conclusion rests on: 'others' (the other channels), 'own past',
+    'direction' (one fitted direction), 'ambiguous', 'beyond' (the learned range), 'budget'
+    or 'unexplained'. `traces` start at sample `origin`; an input's estimate is what it did.
+    """
+
+    cause: str
+    start: int
+    stop: int
+    channels: tuple[int, ...]
+    basis: str
+    undecided: Subset = frozenset()
+    findings: Mapping[int, Finding] = field(default_factory=dict)
+    rivals: Hypothesis = HEALTHY
+    traces: Mapping[int, Trace] = field(default_factory=dict)
+    origin: int = 0
+    #: The unknown inputs under which it fits, (n + p, k).
+    allowed: Array | None = None
+
+
+class Bank(ABC):
+    """The tests that a model, learned or given, offers on a scaled record `u`, `y`.
+
+    `sensors` are those to judge, and the `trusted` are taken to be honest. `inputs` maps each
+    input that may be at fault to its columns of [B; D], (n + p, k), its own first. A record
+    is `exact` if it has no noise, and `irregular` if its noise breaks the Gaussian theory.
+    """
+
+    model: Model
+    u: Array
+    y: Array
+    sensors: Subset
+    trusted: Subset
+    inputs: Mapping[int, Array]
+    max_attacked: int | None
+    false_alarm: float
+    exact: bool
+    irregular: bool
+    absent: Subset = frozenset()
+    plant_events: bool = True
+    #: The most causes to seek together, if fewer than usual.
+    most_causes: int | None = None
+
+    @abstractmethod
+    def detector(self, rows: slice, unknown: Array | None = None) -> KalmanDetector:
+        """Return a detector of some rows that allows for the `unknown` inputs, (n + p, k)."""
+
+    @abstractmethod
+    def recorded(self, position: int) -> Array:
+        """Return the scaled record of one of `inputs`."""
+
+    def spans(self, rows: slice, kept: Subset) -> list[slice]:
+        """Return the spans in which `kept` misfits, counted from the first of `rows`.
+
+        The fitted initial state carries a later misfit back to the first samples. So spans that
+        open there begin where they do in the shortest opening that misfits, found by bisection.
+        """
+        detector = self.detector(rows)
+        spans = detector.spans(kept) or [slice(0, len(detector.y))] * (detector.misfit(kept) > 1)
+        if not spans or spans[0].start >= GAP:
+            return spans
+        low, high = 0, len(detector.y)
+        while high - low > 1 and (low or high > GAP):
+            middle = min(max(2 * low, GAP), (low + high) // 2 if low else high)
+            fits = self.detector(slice(rows.start, rows.start + middle)).misfit(kept) <= 1
+            low, high = (middle, high) if fits else (low, middle)
+        opening = self.detector(slice(rows.start, rows.start + high)).spans(kept) or spans
+        onset = opening[-1].start
+        later = [slice(max(span.start, onset), span.stop) for span in spans if span.stop > onset]
+        return later or opening
+
+    def drive(self, rows: slice, kept: Subset) -> Array:
+        """Return by what factor each row is beyond the range in which the model is known."""
+        return np.zeros(len(self.y[rows]))
+
+    def taps(self, detector: KalmanDetector, kept: Subset, suspects: Subset) -> dict[int, Array]:
+        """Return the filters that whiten the `suspects`' deviations from their estimates."""
+        model, chosen = detector.model, indices(suspects)
+        output = model.C[chosen]
+        variance = np.diag(model.R)[chosen] + np.sum(
+            output @ detector.filter(kept).error * output, axis=1
+        )
+        return {j: np.array([own**-0.5]) for j, own in zip(chosen.tolist(), variance, strict=True)}

@@ -1,0 +1,103 @@
+"""The tests that a learned behavior offers on one record."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from ..._core.consensus import KalmanDetector, indices, subset_of
+from ..._core.description import COVERED
+from ..._core.hypotheses import Bank
+from ..._core.numerics import NOISE_FLOOR, Array, mostly_missing
+from ..._core.reconstruction import healthy_taps
+from ..._core.search import Subset
+from ..behavior.contents import Learned
+from ..detection.detector import CalibratedDetector, Exposure
+from ..detection.thresholds import Baseline
+from ..learning.excitation import novel_inputs
+
+#: Clean rows from which a healthy deviation is learned.
+_TAP_ROWS = 1024
+#: An input is novel if this share of its deviation is, with noise and without.
+_NOVEL = {False: 0.1, True: 1e-3}
+
+
+class LearnedBank(Bank):
+    """The record `u`, `y`, in its own units, beside a `baseline` of the behavior."""
+
+    def __init__(
+        self,
+        learned: Learned,
+        baseline: Baseline,
+        u: Array,
+        y: Array,
+        false_alarm: float,
+        max_attacked: int | None = None,
+        trusted: Subset = frozenset(),
+        trusted_inputs: Subset = frozenset(),
+    ) -> None:
+        self.learned, self.baseline, scaling = learned, baseline, learned.scaling
+        self.model, self.u, self.y = baseline.model, scaling.inputs(u), scaling.readings(y)
+        self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
+        self.exact, self.irregular = learned.exact, baseline.margin > 1
+        self.absent = subset_of(mostly_missing(self.y))
+        #: The sensors that move now but did not before.
+        self.woken = self._woken() - self.absent
+        self.sensors = frozenset(range(y.shape[1])) - self.absent - self.woken
+        effect, first = np.vstack([self.model.B, self.model.D]), self.u.shape[1]
+        self.inputs = {
+            position: effect[:, [column, *(first + baseline.conditioning.terms.uses(column))]]
+            for column, position in enumerate(scaling.used.tolist(), start=1)
+            if position not in trusted_inputs and effect[:, column].any()
+        }
+        self._leverage, self._drive = learned.envelope.drive(scaling.all_inputs(u))
+        #: Where each input does what the clean record never showed, (T, m).
+        self.novel = novel_inputs(scaling.all_inputs(u), learned.unexcited, _NOVEL[learned.exact])
+        self._nominal = lru_cache(4)(
+            lambda start, stop: self._detector(slice(start, stop), baseline)
+        )
+
+    def detector(self, rows: slice, unknown: Array | None = None) -> KalmanDetector:
+        if unknown is None:
+            return self._nominal(rows.start, rows.stop)
+        return self._detector(rows, self.baseline.disturbed(unknown))
+
+    def recorded(self, position: int) -> Array:
+        return self.u[:, 1 + self.learned.scaling.used.tolist().index(position)]
+
+    def drive(self, rows: slice, kept: Subset) -> Array:
+        baseline, chosen = self.baseline, indices(kept)
+        low, high = baseline.covered[:, chosen]
+        y = baseline.conditioning.wrapping.continuous(self.y[rows], chosen)[:, chosen]
+        reach = np.nan_to_num(np.abs(2 * y - low - high) / (high - low + 0.1))
+        return np.maximum(self._drive[rows], reach.max(axis=1, initial=0.0))
+
+    def taps(self, detector: KalmanDetector, kept: Subset, suspects: Subset) -> dict[int, Array]:
+        assert isinstance(detector, CalibratedDetector)
+        baseline = detector.baseline
+        floors = {j: float(np.hypot(NOISE_FLOOR, baseline.tolerance[j] / 2)) for j in suspects}
+        if self.exact and baseline is self.baseline:
+            taps = {j: np.array([1 / floor]) for j, floor in floors.items()}
+        elif self.exact:
+            taps = super().taps(detector, kept, suspects)
+        else:
+            clean = baseline.subset(kept).signals(baseline.u[:_TAP_ROWS], baseline.y[:_TAP_ROWS])
+            taps = healthy_taps(
+                baseline.model, detector.filter(kept), indices(kept), floors, *clean
+            )
+        # A healthy deviation already holds drift and irregularity, but not the model's inflation.
+        scale = detector.roundoff(kept) * baseline.inflation
+        return {j: own / scale[j] for j, own in taps.items()}
+
+    def _detector(self, rows: slice, baseline: Baseline) -> CalibratedDetector:
+        drive = self._drive[rows] / COVERED * (not self.exact)
+        exposure = Exposure(
+            self.false_alarm, len(self.y), float(self._leverage[rows].mean()), drive
+        )
+        return CalibratedDetector(baseline, self.u[rows], self.y[rows], exposure)
+
+    def _woken(self) -> Subset:
+        if self.exact:
+            return frozenset()
+        constant = np.nanmax(np.abs(self.learned.baseline.y), axis=0) < 1e-9
+        room = 10 * NOISE_FLOOR + self.baseline.tolerance
+        return subset_of(constant & (np.nanmax(np.abs(self.y), axis=0, initial=0.0) > room))

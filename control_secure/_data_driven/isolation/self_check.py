@@ -1,0 +1,170 @@
+"""Learning that judges its own record, and leaves out the incidents in it."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._core.description import in_units, shifted
+from ..._core.diagnosis import SPIKE, Finding
+from ..._core.hypotheses import Event
+from ..._core.numerics import Array, Mask, check_size, stretches
+from ..._core.spans import GAP
+from ..._incident import Incident
+from ..._records.arguments import whole
+from ..._records.record import Response, unpack_runs
+from ..._verdict import incident_at
+from ..behavior.behavior import Behavior
+from ..behavior.contents import Learned
+from ..behavior.fitting import CleanRecord, fit_behavior
+from ..detection.thresholds import TYPICAL_FALSE_ALARM
+from ..learning.excitation import changes_seldom
+from ..learning.outliers import lone_spikes
+from ..learning.realization import MAX_ORDER
+from ..learning.scaling import Scaling
+from ..learning.trimming import error_codes, suspect_rows
+from ..learning.wrapping import Wrapping
+from .bank import LearnedBank
+from .events import events_of
+
+#: What an irregular plant does now and then is part of its behavior, so only a lasting fault
+#: of one of these kinds is set aside there.
+_PLAIN_KINDS = ("bias", "ramp", "gain", "noise", "freeze", "delay")
+#: The most incidents that are listed.
+_MOST_LISTED = 200
+#: It also has to misfit by this many times a threshold that the trimmed record made too tight.
+_GROSS = 2.0
+
+
+def learn_behavior(
+    clean: Response, *, order: int | None = None, feedthrough: bool | None = None
+) -> Behavior:
+    """Learn what a healthy plant does from clean records.
+
+    The window, the ridge and the order are chosen by validation. Thresholds come
+    from theory and from the record's own errors. Incidents in the record itself
+    are found and left out; see `Behavior.set_aside`.
+
+    Parameters
+    ----------
+    clean : TimeResponseData or list of them
+        Runs of one plant that are mostly attack-free. NaN marks a missing sample.
+        Step, impulse and initial responses will do.
+    order : int, optional
+        The number of states. A record gets no more than it can show.
+    feedthrough : bool, optional
+        Whether an input acts on the readings of the same sample. By default
+        the record decides, which under noisy feedback it cannot always do.
+
+    Returns
+    -------
+    Behavior
+
+    Raises
+    ------
+    ValueError
+        If the record is too short, too poorly excited or too large.
+
+    Examples
+    --------
+    >>> plant = ct.c2d(cs.plants.mass_spring_damper(), 1.3)
+    >>> clean = ct.forced_response(plant, U=cs.exciting_input(20, seed=0))
+    >>> cs.learn_behavior(clean).order
+    6
+    """
+    runs = unpack_runs(clean, "clean")
+    if order is not None and whole(order, "order") > MAX_ORDER:
+        raise ValueError(f"order is {order}, above the limit of {MAX_ORDER}; choose a lower one")
+    check_size("clean", sum(len(run.t) for run in runs), len(runs[0].inputs), len(runs[0].sensors))
+    record = CleanRecord(runs)
+    tested = changes_seldom(record.u) or any(run.unforced for run in runs)
+    codes = (
+        np.zeros(record.y.shape, dtype=bool)
+        if tested
+        else error_codes(record.y) | lone_spikes(record.y)
+    )
+    y, events = record.y, _code_events(record.y, codes)
+    y = np.where(codes, np.nan, y) if codes.any() else y
+    if not tested and (suspect := _suspect(record, y)).any():
+        try:
+            first = fit_behavior(record, np.where(suspect[:, None], np.nan, y), order, feedthrough)
+        except ValueError:
+            pass  # Too little is left, so the record is taken as it is.
+        else:
+            found = _faults(first, record.u, y, suspect)
+            events, y = events + found, y.copy()
+            for event in found:
+                # A faint start lies before the first sample that misfits.
+                margin = min(GAP, event.stop - event.start)
+                y[max(event.start - margin, 0) : event.stop + margin] = np.nan
+    learned = fit_behavior(record, y, order, feedthrough)
+    return Behavior(replace(learned, set_aside=_listed(record, events)))
+
+
+def behavior_of(reference: Any) -> Behavior:
+    """Return `reference` if it is a behavior, and otherwise learn one from it."""
+    if isinstance(reference, Behavior):
+        return reference
+    unpack_runs(reference, "reference")
+    return learn_behavior(reference)
+
+
+def _suspect(record: CleanRecord, y: Array) -> Mask:
+    wrapping = Wrapping.of(y)
+    y = wrapping.continuous(y)
+    scaling = Scaling.of(record.u, y, wrapping.period)
+    return suspect_rows(record.scaled_inputs(scaling), scaling.readings(y))
+
+
+def _code_events(y: Array, codes: Mask) -> list[Event]:
+    events = []
+    for j in np.flatnonzero(codes.any(axis=0)).tolist():
+        usual = np.nanmedian(y[~codes[:, j], j])
+        for run in stretches(codes[:, j])[:_MOST_LISTED]:
+            kind = SPIKE if run.stop - run.start <= 3 else "freeze"
+            found = Finding(kind, run.start, run.stop, float(y[run.start, j] - usual))
+            events.append(
+                Event("sensor", run.start, run.stop, (j,), "error code", findings={j: found})
+            )
+    return events
+
+
+def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
+    """Return the events to set aside, given what was learned without the `suspect` rows."""
+    bank = LearnedBank(learned, learned.baseline, u, y, TYPICAL_FALSE_ALARM)
+    if bank.irregular:
+        # No time is spent on the causes that would be kept anyway.
+        bank.inputs, bank.plant_events, bank.most_causes = {}, False, 1
+
+    def counts(event: Event) -> bool:
+        if event.stop - event.start <= 3 or not suspect[event.start : event.stop].any():
+            return False  # The fit mends outliers, and keeps them in mind for its thresholds.
+        plain = event.findings and all(
+            f.kind in _PLAIN_KINDS or f.delay for f in event.findings.values()
+        )
+        lasting = (
+            event.stop - event.start >= GAP
+            and bank.detector(slice(max(event.start - GAP, 0), event.stop)).misfit(bank.sensors)
+            > _GROSS
+        )
+        return not bank.irregular or bool(plain and lasting)
+
+    scaling = learned.scaling
+    units = (scaling.y_level, scaling.y_spread), (scaling.u_level, scaling.u_spread)
+    found = [
+        in_units(event, *units) for event in events_of(bank, learned.sensor_steps) if counts(event)
+    ]
+    # A healthy part that is the minority cannot be told from the fault.
+    return [event for event in found if 2 * (event.stop - event.start) < len(y)]
+
+
+def _listed(record: CleanRecord, events: list[Event]) -> tuple[Incident, ...]:
+    """Return events as incidents, each in the time of its own run."""
+    incidents = []
+    for event in sorted(events, key=lambda event: event.start)[:_MOST_LISTED]:
+        index = max(int(np.searchsorted(record.starts, event.start + 1, "right")) - 1, 0)
+        run, own = record.runs[index], shifted(event, -int(record.starts[index]))
+        incident = incident_at(run, replace(own, start=min(max(own.start, 0), len(run.t) - 1)))
+        where = f" It is in run {index + 1}." * (len(record.runs) > 1)
+        incidents.append(replace(incident, reason=incident.reason + where))
+    return tuple(incidents)

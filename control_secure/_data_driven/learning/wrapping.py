@@ -1,0 +1,111 @@
+"""Angles that wrap and counters that roll over, made continuous."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from ..._core.numerics import Array, Indices
+
+#: A turn in degrees and in radians, and the moduli of binary and decimal counters.
+_TURNS = (360.0, 2 * np.pi)
+_MODULI = (*(2.0**k for k in (8, 10, 12, 15, 16, 20, 24, 31, 32)), *(10.0**k for k in range(2, 13)))
+#: A counter moves against its direction in fewer than this share of its steps.
+_BACKWARD = 0.1
+#: An angle that stays within this share of a turn has one natural branch.
+_WITHIN = 0.9
+#: Two angles move together if their difference has a mean resultant length above this.
+_TOGETHER = 0.7
+
+
+def wrap_periods(y: Array) -> Array:
+    """Return the period at which each column is seen to wrap, or 0.
+
+    A column wraps if it stays within one period, and its leaps across most of that
+    period are ordinary steps once the period is taken off.
+    """
+    periods = np.zeros(y.shape[1])
+    with np.errstate(invalid="ignore", over="ignore"):
+        span = np.fmax.reduce(y) - np.fmin.reduce(y)
+        leaps = np.fmax.reduce(np.abs(np.diff(y, axis=0)), initial=0.0) > 0.8 * span
+    for j in np.flatnonzero(leaps):
+        column = y[np.isfinite(y[:, j]), j]
+        steps = np.diff(column)
+        counts = np.mean(steps < 0) < _BACKWARD * np.mean(steps > 0)
+        for period in (*_TURNS, *(_MODULI if counts else ())):
+            across = np.abs(steps) > period / 2
+            low = 0.0 if column.min() >= 0 else -period / 2
+            room = 1e-4 * period
+            if (
+                across.all()
+                or not across.any()
+                or np.abs(column - low - period / 2).max() > period / 2 + room
+            ):
+                continue
+            usual = 2 * np.quantile(np.abs(steps[~across]), 0.99)
+            if np.median(period - np.abs(steps[across])) < usual < period / 2:
+                periods[j] = period
+    return periods
+
+
+@dataclass(frozen=True)
+class Wrapping:
+    """Each sensor's `period`, or 0, and its `group`.
+
+    Sensors of one group wind through many turns together. Group -1 stays within half a
+    turn of its `centre`.
+    """
+
+    period: Array
+    centre: Array
+    group: Indices
+
+    @classmethod
+    def of(cls, y: Array) -> "Wrapping":
+        """Recognise wrapping in a clean record."""
+        period = wrap_periods(y)
+        centre, group = np.zeros(len(period)), np.full(len(period), -1)
+        wraps = np.flatnonzero(period)
+        if len(wraps):
+            phase = np.nan_to_num(np.exp(2j * np.pi * y[:, wraps] / period[wraps]))
+            centre[wraps] = np.angle(phase.sum(axis=0)) * period[wraps] / (2 * np.pi)
+            winds = np.array(
+                [np.ptp(_unwrapped(y[:, j], period[j])) > _WITHIN * period[j] for j in wraps]
+            )
+            together = np.abs(phase.T @ phase.conj()) > _TOGETHER * len(y)
+            together &= period[wraps] == period[wraps, None]
+            group[wraps] = np.where(winds, connected_components(together)[1], -1)
+        return cls(period, centre, group)
+
+    def continuous(self, y: Array, kept: Indices | None = None) -> Array:
+        """Return `y` with each wrapping sensor on the branch that keeps it continuous.
+
+        A group follows the circular mean of its `kept` members, so that noise cannot make
+        them slip a turn apart.
+        """
+        if not self.period.any():
+            return y
+        reference = np.tile(self.centre, (len(y), 1))
+        for group in np.unique(self.group[self.group >= 0]):
+            members = np.flatnonzero(self.group == group)
+            leading = members if kept is None else np.intersect1d(members, kept)
+            leading = leading if len(leading) else members
+            turns = (y - self.centre)[:, leading] / self.period[leading]
+            mean = np.nansum(np.exp(2j * np.pi * turns), axis=1)
+            turn = _unwrapped(np.where(mean != 0, np.angle(mean) / (2 * np.pi), np.nan), 1.0)
+            reference[:, members] += turn[:, None] * self.period[members]
+        wraps = self.period > 0
+        y = y.copy()
+        y[:, wraps] -= self.period[wraps] * np.round((y - reference)[:, wraps] / self.period[wraps])
+        return y
+
+    def scaled(self, level: Array, spread: Array) -> "Wrapping":
+        return Wrapping(self.period / spread, (self.centre - level) / spread, self.group)
+
+
+def _unwrapped(column: Array, period: float) -> Array:
+    """Unwrap a column, and bridge its gaps."""
+    known = np.flatnonzero(np.isfinite(column))
+    if not len(known):
+        return np.zeros(len(column))
+    return np.interp(np.arange(len(column)), known, np.unwrap(column[known], period=period))

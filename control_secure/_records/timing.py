@@ -1,0 +1,251 @@
+"""The rows of a log in the order of time, one to each period."""
+
+import warnings
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from .._core.numerics import Array, Indices
+from .cells import Column, is_number, plain_numbers, text
+from .clock import even_grid
+from .dates import is_date, seconds
+
+_HOUR = 3600.0
+#: With fewer rows than this, a step back could be anything.
+_FEWEST_FOR_CHANGE = 10
+#: A slow channel is logged at one interval, give or take a row, this often.
+_REGULAR = 0.8
+#: The most lost rows that are given a date in the log's own form.
+_MOST_DATED = 100_000
+
+
+@dataclass(frozen=True)
+class Times:
+    """Each row's time as the log `spelled` it and, unless that is a date, as `numbers`."""
+
+    spelled: Any
+    numbers: Array | None
+
+    @classmethod
+    def of(cls, columns: Sequence[Any], decimal: str) -> "Times":
+        """Take one column of times, or one of dates and one of times of day."""
+        first = [cell for cell in columns[0][:20] if text(cell)]
+        if len(columns) == 1 and any(is_number(cell) and not is_date(text(cell)) for cell in first):
+            numbers = Column.of(plain_numbers(columns[0], decimal), decimal).checked(
+                "the time", decimal
+            )
+            return cls(columns[0] if decimal == "." else numbers, numbers)
+        if len(columns) == 1 and pd.api.types.infer_dtype(columns[0], skipna=False) == "string":
+            return cls(columns[0], None)
+        parts = [
+            [text(cell).removesuffix(" 00:00:00" * (len(columns) > 1)) for cell in own]
+            for own in columns
+        ]
+        return cls(
+            np.array(
+                [" ".join(row) if all(row) else "" for row in zip(*parts, strict=True)], object
+            ),
+            None,
+        )
+
+    def present(self) -> Indices:
+        return np.flatnonzero(
+            self.spelled != "" if self.numbers is None else ~np.isnan(self.numbers)
+        )
+
+    def at(self, rows: Indices, dayfirst: bool | None) -> Array:
+        """Return the times of some rows; dates become seconds from the first."""
+        times = (
+            seconds(self.spelled[rows], dayfirst) if self.numbers is None else self.numbers[rows]
+        )
+        if not np.all(np.abs(times) < 1e100):
+            raise ValueError("the time is infinite, or absurdly large, in some row; correct it")
+        return times
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Even times `t`, and the `values` at them. `counts` says what became of the other rows.
+
+    `stamps` are the dates of a dated log. `logged` is what to write back as each sample's time,
+    or None where a lost row's cannot be spelled.
+    """
+
+    t: Array
+    values: Array
+    stamps: Any
+    logged: Any
+    counts: Counter[str]
+
+
+def on_even_clock(
+    times: Times | None, values: Array, dt: float | None, dayfirst: bool | None
+) -> Clock:
+    """Put rows on an even clock, by their times or, given `dt`, by their order."""
+    counts = Counter[str]()
+    if times is None or dt is not None:
+        rows = np.arange(len(values))
+        if times is not None and times.numbers is not None:
+            steps = np.diff(times.numbers)
+            if (
+                np.isclose(np.median(steps), dt or 1.0, rtol=0.01, atol=0)
+                and np.all(steps >= 0)
+                and np.isclose(
+                    steps.sum(), np.sum(steps > 0) * (dt or 1.0), rtol=0, atol=(dt or 1.0) / 2
+                )
+            ):
+                rows = rows[np.append(steps > 0, True)]
+        counts["repeated time(s), of which the last row counts"] = len(values) - len(rows)
+        spelled = None if times is None else times.spelled[rows]
+        stamps = spelled if times is not None and times.numbers is None else None
+        return Clock(
+            (dt or 1.0) * np.arange(len(rows), dtype=float), values[rows], stamps, spelled, +counts
+        )
+    read = np.flatnonzero(~np.isnan(values).all(axis=1))
+    timed = times.present()
+    rows = np.intersect1d(read, timed, assume_unique=True)
+    if len(rows) < max(2, 0.8 * len(read)):
+        raise ValueError(
+            f"only {len(rows)} of {len(values)} rows have a time and a reading; at least 2, "
+            "and most, must"
+        )
+    try:
+        # Rows without readings are failed samples if they are on the clock, and events if not.
+        clock = _gridded(times, timed, values, dayfirst, counts.copy())
+        rows = timed
+    except ValueError:
+        if len(rows) == len(timed):
+            raise
+        clock = _gridded(times, rows, values, dayfirst, counts)
+    clock.counts.update(+Counter({"row(s) without a time or a reading": len(values) - len(rows)}))
+    return clock
+
+
+def _gridded(
+    times: Times, rows: Indices, values: Array, dayfirst: bool | None, counts: Counter[str]
+) -> Clock:
+    at, dated = times.at(rows, dayfirst), times.numbers is None
+    if np.median(np.diff(at)) < 0 or (at[-1] < at[0] and np.all(np.diff(at) <= 0)):
+        rows, at = rows[::-1], at[::-1]
+
+    def same(first: Indices, second: Indices) -> Any:
+        a, b = values[rows[first]], values[rows[second]]
+        return np.all((a == b) | (np.isnan(a) & np.isnan(b)), axis=1)
+
+    steps = np.diff(at)
+    usual = float(np.median(steps[steps > 0])) if np.any(steps > 0) else 1.0
+    if dated and len(rows) >= _FEWEST_FOR_CHANGE and usual <= _HOUR:
+        back = np.flatnonzero(np.abs(steps - usual + _HOUR) < usual / 2)
+        back = back[~same(back, back + 1)]
+        # A row that is only out of place is followed by a step forward again.
+        if len(back) <= 1 + np.ptp(at) / (300 * 24 * _HOUR) and not np.any(
+            steps[np.minimum(back + 1, len(steps) - 1)] > _HOUR + usual / 2
+        ):
+            at = at + _HOUR * np.searchsorted(back, np.arange(len(at)))
+            counts["change(s) of the clock by an hour"] = len(back)
+    if np.any(np.diff(at) < 0):
+        order = np.argsort(at, kind="stable")
+        counts["row(s) put in the order of time"] = int(np.sum(np.diff(at) < 0))
+        rows, at = rows[order], at[order]
+    again = np.flatnonzero(np.diff(at) == 0)
+    copies = again[same(again, again + 1)] if 2 * len(again) < len(rows) - 1 else again[:0]
+    counts["row(s) logged twice"] = len(copies)
+    rows, at = np.delete(rows, copies), np.delete(at, copies)
+    again = np.flatnonzero(np.diff(at) == 0)
+    if np.any(apart := np.abs(rows[again + 1] - rows[again]) > 1):
+        raise ValueError(
+            f"the time {times.spelled[rows[again[apart][0]]]} comes twice with different readings: "
+            "the clock was set back, or the file holds several runs or tags; log in UTC, split the "
+            "file, or give dt to go by rows"
+        )
+    if len(again):
+        rows, at = _without_repeats(rows, at, usual, counts)
+    if len(rows) < 2:
+        raise ValueError("there is only one distinct row, and at least 2 are needed")
+    t, places = even_grid(at)
+    filled, counts["lost row(s)"] = values[rows], len(t) - len(rows)
+    logged = stamps = times.spelled[rows]
+    if len(t) > len(rows):
+        filled, logged = np.full((len(t), values.shape[1]), np.nan), np.full(len(t), None, object)
+        filled[places], logged[places] = values[rows], stamps
+        lost = np.setdiff1d(np.arange(len(t)), places, assume_unique=True)
+        after = np.searchsorted(places, lost)
+        if dated:
+            logged[lost] = _dates_before(stamps[after], t[places[after]] - t[lost], dayfirst)
+            # A row that cannot be dated goes by the next one that was logged.
+            stamps, undated = logged.copy(), np.equal(logged[lost], None)  # type: ignore[call-overload]
+            stamps[lost[undated]] = logged[places[after[undated]]]
+        else:
+            logged[lost] = [f"{time:.15g}" for time in t[lost]]
+    return Clock(t - t[0] if dated else t, filled, stamps if dated else None, logged, +counts)
+
+
+def _without_repeats(
+    rows: Indices, at: Array, usual: float, counts: Counter[str]
+) -> tuple[Indices, Array]:
+    """Spread rows that share a coarse or a late stamp, and of any others keep the last."""
+    first = np.flatnonzero(np.diff(at, prepend=-np.inf) > 0)
+    sizes = np.diff(first, append=len(at))
+    if len(first) > 3 and np.quantile(sizes[1:-1], 0.1) > 1 and np.ptp(sizes[1:-1]) <= 1:
+        period = (at[first[-1]] - at[first[1]]) / (first[-1] - first[1])
+        counts["row(s) spread evenly within a stamp that is too coarse"] = len(rows) - len(first)
+        return rows, at[first[1]] + period * (np.arange(len(at)) - first[1])
+    if 2 * len(first) <= len(rows):
+        raise ValueError(
+            "most times come more than once: the stamps are too coarse; give dt to go by rows"
+        )
+    at, steps = at.copy(), np.diff(at, prepend=at[0] - usual, append=at[-1] + usual)
+    for start, size in zip(first[sizes > 1].tolist(), sizes[sizes > 1].tolist(), strict=True):
+        if steps[start + size] > (size - 0.5) * usual:
+            at[start : start + size] += usual * np.arange(size)
+        elif steps[start] > (size - 0.5) * usual:
+            at[start : start + size] -= usual * np.arange(size)[::-1]
+    last = np.append(np.diff(at) > 0, True)
+    counts["repeated time(s) moved into the gap beside them"] = int(last.sum()) - len(first)
+    counts["repeated time(s), of which the last row counts"] = int(np.sum(~last))
+    return rows[last], at[last]
+
+
+def _dates_before(later: Any, gaps: Array, dayfirst: bool | None) -> Any:
+    """Return the dates so many seconds before some stamps, in their form; None if unsure."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        form = guess_datetime_format(str(later[0]), dayfirst=bool(dayfirst))
+        if form and len(later) <= _MOST_DATED and "%z" not in form:
+            known = pd.to_datetime(pd.Series(later), format=form, errors="coerce")
+            dates = known - pd.to_timedelta(gaps.round(6), "s")
+            # Within one day it does not matter whether the day or the month comes first.
+            sure = (known.dt.strftime(form) == later) & (
+                form.startswith("%Y") | (dates.dt.date == known.dt.date)
+            )
+            return np.where(sure, dates.dt.strftime(form).to_numpy(object), None)
+    return None
+
+
+def with_slow_channels_held(values: Array, inputs: int) -> tuple[Array, list[int]]:
+    """Fill the channels that are logged at a lower rate, or on change, with their last value."""
+    held = []
+    for k in np.flatnonzero(np.isnan(values).mean(axis=0) > 0.4).tolist():
+        known = np.flatnonzero(~np.isnan(values[:, k]))
+        gaps = np.diff(known)
+        usual = np.median(gaps) if len(gaps) else np.inf
+        regular = (
+            len(gaps) > 2 and usual >= 2 and np.mean(np.abs(gaps - usual) <= usual // 4) >= _REGULAR
+        )
+        on_change = (
+            k < inputs and len(known) and np.mean(np.diff(values[known, k]) != 0) > _REGULAR
+            if len(gaps)
+            else False
+        )
+        if regular or (on_change and usual >= 2):
+            rows = np.arange(len(values))
+            latest = known[np.maximum(np.searchsorted(known, rows, "right") - 1, 0)]
+            fresh = (rows >= latest) & ((rows - latest < 2 * usual) | on_change)
+            values[:, k] = np.where(fresh, values[latest, k], np.nan)
+            held.append(k)
+    return values, held
