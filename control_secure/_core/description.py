@@ -115,7 +115,7 @@ def unexplained(isolator: Isolator, span: slice) -> Event:
     while stop < rows.stop and high - low > 1:
         middle = (low + high) // 2
         low, high = (low, middle) if fits(middle, last) else (middle, high)
-    beyond = np.mean(bank.drive(slice(start, high), pool) > COVERED) > 0.5
+    beyond = not bank.exact and np.mean(bank.drive(slice(start, high), pool) > COVERED) > 0.5
     shown, views = _showing(isolator, Hypothesis())
     basis = "beyond" if beyond else "unexplained"
     return Event("plant", start, high, shown, basis, pool, traces=views, origin=rows.start)
@@ -175,7 +175,7 @@ def _faults(
     its own is then held to the `spans` in which the thresholds were exceeded."""
     findings = _diagnosed(reading, estimate, taps, spans)
     for index, found in enumerate(findings if irregular and spans else ()):
-        if found.kind in ("other", "noise", "replay") and not found.delay:
+        if found.kind in ("other", "noise", "replay", "freeze") and not found.delay:
             near = [s for s in spans if s.start < found.stop and found.start < s.stop]
             near = near or [min(spans, key=lambda span: abs(span.start - found.start))]
             start, stop = (

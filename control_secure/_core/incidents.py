@@ -125,7 +125,7 @@ def _one_span(bank: Bank, rows: slice, given: Subset) -> list[Event]:
     abrupt = all(found.kind in _ABRUPT for event in before for found in event.findings.values())
     if _is_settled(after):
         return before + after
-    if not abrupt or not first.best.sensors:
+    if not abrupt or not first.best.sensors or bank.max_attacked is not None or bank.trusted:
         return together
     # The sensor may go on lying through other incidents, which are then judged without it.
     others = _within(

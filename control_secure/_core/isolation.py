@@ -35,8 +35,6 @@ _REFINED_ORDER = 24
 #: A plant event moves the state in ways that the clean record hardly did, so the model is
 #: taken to be this far off, as a share of the event's size.
 _DIRECTION_ERROR = 0.1
-#: However strong the evidence, this share of it may be due to errors of the model.
-_MODEL_ERROR = 0.05
 
 
 @dataclass(frozen=True)
@@ -261,9 +259,11 @@ class Isolator:
             # Without an onset the shapes decide nothing, and a plant event is the last resort.
             ranked = ranked if self.has_lead_in else [each for each in ranked if not each.plant]
             for other in dict.fromkeys([*ranked[: _TRIES[0]], *[cause] * (cause in ranked)]):
-                least = (1 - _MODEL_ERROR) * ranking[fitting[0]] - decisive if fitting else -np.inf
+                least = ranking[fitting[0]] - decisive if fitting else -np.inf
                 if self.has_lead_in and ranking[other] < least:
                     break
+                if other.plant and fitting:
+                    continue  # It has more freedom than the cause that fits, and gains nothing by it.
                 # A chance alarm under another filter must not cost a far likelier cause its place.
                 likelier = self.has_lead_in and ranking[other] > ranking[cause] + decisive
                 if self.fits(rest | other, CLEAR if likelier else 1.0):

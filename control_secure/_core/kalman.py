@@ -267,7 +267,7 @@ def _without_hidden_modes(model: Model, sensors: Indices) -> Model:
     block /= np.abs(np.linalg.eigvals(block)).max()
     seen = observability_factor(block, own.C @ lasting, 4 * len(block))
     hidden = lasting @ null_space(seen, 0.1 * NOISE_FLOOR * np.abs(model.C).max())
-    return replace(own, A=own.A - own.A @ hidden @ hidden.T)
+    return replace(own, A=own.A - own.A @ hidden @ hidden.T) if hidden.size else own
 
 
 def _riccati(model: Model) -> Array:

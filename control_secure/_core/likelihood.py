@@ -39,10 +39,14 @@ class Evidence:
     def __init__(self, kalman: Filter, white: Array, span: slice) -> None:
         self.kalman, self.views = kalman, list[tuple[int, Array]]()
         white = white / max(np.abs(white).max(initial=0.0) / _LARGEST, 1.0)
-        length = min(max(span.stop - span.start + _KNOTS, 2 * _KNOTS), _LONGEST)
-        for stride in {1, -(-min(length, len(white) - span.start) // (_KNOTS - _LEAD))}:
-            part = white[max(span.start - _LEAD * stride, 0) :][: _KNOTS * stride]
-            self.views.append((stride, _pooled(part, stride)))
+        first = max(min(span.start - _LEAD, len(white) - _KNOTS), 0)
+        self.views.append((1, white[first : first + _KNOTS]))
+        # A slow fault begins well before it shows.
+        length = span.stop - span.start
+        first = max(span.start - min(max(length // 2, _KNOTS), _LONGEST // 4), 0)
+        part = white[first : span.stop + _KNOTS][:_LONGEST]
+        if (stride := -(-len(part) // _KNOTS)) > 1:
+            self.views.append((stride, _pooled(part[len(part) % stride :], stride)))
         #: The log likelihood ratio of a cause that explained all the excess.
         self.attainable = max((np.sum(e**2) - 2 * e.size) / 2 for _, e in self.views)
 

@@ -24,6 +24,9 @@ _OUTLYING = 5.0
 _WILD = 5.0
 #: A value that is visited more often than this, and is within so many ranges, is no error code.
 _VISITS, _FAR = 10, 20.0
+#: Every real record has restless spells. One is worth a second fit if its error power is the first
+#: of these times the usual in two blocks running, or the second in one.
+_LASTING, _GROSS = 4.0, 30.0
 
 
 def error_codes(y: Array) -> Mask:
@@ -83,8 +86,12 @@ def suspect_rows(u: Array, y: Array) -> Mask:
         # The lower half alone gives the spread, which is at least a chi-square's.
         usual = np.median(logs, axis=0)
         spread = np.maximum((usual - np.quantile(logs, 0.16, axis=0)), np.sqrt(2 / len(blocks[0])))
+        high = (logs > usual + _OUTLYING * spread) & (logs > usual + np.log(_LASTING))
+        lasting = high[1:] & high[:-1]
+        if not (lasting.any() or np.any(high & (logs > usual + np.log(_GROSS)))):
+            return suspect
         bad = np.any(logs > usual + _OUTLYING * spread, axis=1)
-        if not bad.any() or bad.mean() > 0.5:
+        if bad.mean() > 0.5:
             break
         logs = np.log(np.maximum(fitted(np.flatnonzero(~bad))[1], 0.0) + 0.05)
     for ends, is_bad in zip(np.array_split(windows.ends, count), bad, strict=True):

@@ -65,7 +65,7 @@ def best_filter(
     used = np.zeros(len(u), dtype=bool)
     for run in stretches(complete_rows(u)):
         used[run.start + min((run.stop - run.start) // 2, 40) : run.stop] = True
-    rows = int(used.sum())
+    rows = max(int(used.sum()), 1)
     chance, close = (4 + z.shape[1]) / rows, _NEAR * z.shape[1]
     scores, filters = dict[int, float](), dict[int, Filter]()
 

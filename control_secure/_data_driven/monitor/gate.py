@@ -188,7 +188,13 @@ class Gate:
             return used, nothing, jump
         # While the state is in doubt, so is any blame.
         upset = counters[JUMPED] or counters[UPSET]
-        if not upset and sample.is_clouded(memory.alarmed > 0):
+        # After an alarm that built up slowly, the state may have followed a liar, and so would
+        # wrong an honest sensor.
+        if (
+            not upset
+            and np.any((memory.alarmed > 0) & (memory.strikes == 0))
+            and not sample.is_flagrant
+        ):
             return used, nothing, None
         if not (upset and (memory.blur[0] or not counters[ALLOWING])):
             liars, plain, gross = sample.liars(self.doubtable)

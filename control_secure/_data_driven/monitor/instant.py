@@ -7,7 +7,7 @@ from .tuning import START_SPREAD, Tuning, Update
 
 #: A reading this many times its threshold is gross.
 _GROSS = 2.0
-#: And this many times, it is further off than a slow lie could have pulled the state.
+#: And flagrant at this many times.
 _FLAGRANT = 10.0
 #: A jump is allowed for with this many times the size that it shows.
 _AMPLE = 30.0
@@ -27,10 +27,10 @@ class OneSample:
         self.errors, self.limits = np.where(used, errors, 0.0), tuning.gate * np.sqrt(variance)
         self.scale = float(np.max((tuning.unit**2 * variance)[used]))
 
-    def is_clouded(self, alarmed: Mask) -> bool:
-        """Tell whether the state may have followed an `alarmed` sensor, and so wrong another."""
-        alone = np.abs(self.errors) / self.update.deviation / self.limits
-        return bool(np.any(alarmed & (alone < alone.max())) and alone.max() < _FLAGRANT)
+    @property
+    def is_flagrant(self) -> bool:
+        """Whether some reading is further off than a slow lie could have pulled the state."""
+        return bool(np.max(np.abs(self.errors) / self.update.deviation / self.limits) > _FLAGRANT)
 
     def liars(self, doubtable: Mask) -> tuple[Mask, Mask, Mask]:
         """Return a minority without which the rest agree, or none; which are plain; which gross."""

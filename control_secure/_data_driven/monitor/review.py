@@ -22,7 +22,7 @@ from .state import FIRST, LAST, SLICES, UNKNOWNS, MonitorState
 from .tuning import Tuning
 
 #: The work of one slice, in steps of a bare Kalman filter with a CUSUM.
-_SLICE = 450
+_SLICE = 400
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ class Reviewer:
     ) -> None:
         self.learned, self.max_attacked, self.trusted = learned, max_attacked, trusted
         self._settings, self._gates = (tolerance, samples_between_alarms), dict[bytes, Gate]()
-        self._first = self.gate(np.zeros(len(learned.input_steps) + len(learned.sensor_steps)))
+        self.gate(np.zeros(len(learned.input_steps) + len(learned.sensor_steps)))
         size = learned.baseline.model.order + len(learned.sensor_steps)
         #: A bare step takes about so many microseconds.
         self.budget = _SLICE * (10 + 4e-4 * size**2)
@@ -79,7 +79,10 @@ class Reviewer:
 
     def _prepared(self, steps: Array) -> Gate:
         tolerance, between = self._settings
-        gate = Gate(self.learned, Tuning(self.learned, tolerance, steps, between), *self.trusted)
+        finer = next((gate.tuning for gate in self._gates.values()), None)
+        gate = Gate(
+            self.learned, Tuning(self.learned, tolerance, steps, between, finer), *self.trusted
+        )
         for old in list(self._gates)[1:-1]:
             del self._gates[old]
         self._gates[steps.tobytes()] = gate

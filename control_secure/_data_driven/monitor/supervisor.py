@@ -10,6 +10,7 @@ from math import hypot
 import numpy as np
 
 from ..._core.hypotheses import Event
+from ..._core.kalman import Filter
 from ..._core.numerics import Array, Mask, triangular
 from ..._core.spans import GAP
 from ..learning.staleness import INTERPOLATED
@@ -46,7 +47,7 @@ from .state import (
     WINDOW,
     MonitorState,
 )
-from .tuning import START_SPREAD
+from .tuning import CLIP, START_SPREAD, covariance_root
 
 #: Why sensors are undecided, by `MonitorState.counters[DOUBT]`.
 DOUBTS = (
@@ -58,8 +59,12 @@ DOUBTS = (
     "A faulty input or a disturbance leaves too little to check them against.",
 )
 REVIEWING, STARTING, AMBIGUOUS, LOST, BLINDED = range(5)
-#: A CUSUM calls for a review at this share of its threshold, and stops at the second.
-_REVIEW_LEVEL, _CEILING = 0.6, 1.05
+#: A CUSUM calls for a review at this share of its threshold.
+_REVIEW_LEVEL = 0.6
+#: An alarm sets it back by this much, so that only a fault that goes on raises the next.
+_SETBACK = 3 * CLIP
+#: Up to this order, the window can be filtered again within one step.
+_SMALL_ORDER = 24
 #: A review waits so many samples for evidence, and at most so many while there is cause.
 _SHORTEST_WAIT, _LONGEST_WAIT = 4, 64
 #: The filter has settled when its prediction errors are this near the steady ones.
@@ -208,6 +213,9 @@ class Supervisor:
         behaves = out & ~new & (np.abs(sample.scores) * tuning.unit < tuning.gate)
         memory.quiet[:] = (memory.quiet + present) * behaves
         memory.age += out
+        # A lie that has grown gross needs no review to show when it ends.
+        grown = np.abs(sample.scores) * tuning.unit > 2 * tuning.gate
+        memory.blame[(status == ATTACKED) & (memory.blame == SUBTLE) & grown] = CONFIRMED
         gross = memory.blame != SUBTLE
         glitch = (
             (memory.blame == GROSS) & (memory.age - memory.quiet <= GLITCH) & (memory.quiet > 0)
@@ -222,8 +230,9 @@ class Supervisor:
     def _watch(self, memory: MonitorState, gate: Gate, sample: GatedSample) -> None:
         """Raise and drop the alarms, and stop allowing for what is over."""
         counters, threshold = memory.counters, gate.tuning.threshold
-        np.minimum(memory.cusums, _CEILING * threshold, out=memory.cusums)
         level = (memory.cusums / threshold).reshape(CHARTS, -1).max(axis=0)
+        over = memory.cusums >= threshold
+        memory.cusums[over] = np.maximum(threshold - _SETBACK, _REVIEW_LEVEL * threshold)[over]
         upset = sample.misfits and (sample.jump is not None or not sample.used.any())
         glitch = counters[JUMPED] and not sample.misfits
         counters[JUMPED] = sample.misfits and not sample.used.any()
@@ -234,6 +243,8 @@ class Supervisor:
         memory.alarmed[:] = np.where(alarmed, HOLD, np.maximum(memory.alarmed - 1, 0)) * (
             memory.status < HELD
         )
+        if counters[ALARM] and not memory.alarmed.any():
+            memory.cusums[:] = counters[UPSET] = 0
         counters[ALARM] = memory.alarmed.max()
         if counters[ALLOWING] < LASTING:
             counters[ALLOWING] = max(counters[ALLOWING] - 1, 0)
@@ -317,6 +328,9 @@ class Supervisor:
             cleared[j] = memory.quiet[j] >= self.probation
         status[cleared | (before == UNDECIDED)] = TRUSTED
         status[doubted & (status == TRUSTED)] = UNDECIDED
+        if 2 * np.sum((status < HELD) & ~ambiguous & ~liars) < self.sensors:
+            # Too few would be left to estimate from, so only the likeliest is held back.
+            ambiguous &= np.isin(positions, [j for e in going for j in e.channels])
         if np.any((status < HELD) & ~ambiguous & ~liars):
             status[ambiguous & (status < HELD)], blame[ambiguous] = HELD, SUBTLE
         recovered = (before < HELD) & (blame == 0) & (memory.quiet > 0) & ~(memory.alarmed > 0)
@@ -339,6 +353,14 @@ class Supervisor:
                 triangular(2 * factor, free)[: len(factor)],
                 since + 1,
             )
+        if (
+            np.any(dropped)
+            and np.any(status < HELD)
+            and gate.model.order <= _SMALL_ORDER
+            and not counters[ALLOWING]
+            and gate.is_plain
+        ):
+            self._refilter(memory, gate)
         allowed = next((e.allowed for e in going if e.allowed is not None), None)
         if allowed is not None and not gate.irregular:
             self._allow(memory, allowed, LASTING)
@@ -371,6 +393,22 @@ class Supervisor:
         young = any(event.start > rows - _LONGEST_WAIT for event in going)
         if young or self._unseen or np.any((status >= HELD) & (blame != CONFIRMED)):
             self._call_review(memory, counters[WAIT] or min(_LONGEST_WAIT, self.probation / 2))
+
+    def _refilter(self, memory: MonitorState, gate: Gate) -> None:
+        """Estimate the state anew from the window, so that a slow lie leaves no trace in it."""
+        y, u = np.hsplit(
+            memory.recent(int(min(memory.counters[SEEN] - memory.counters[FLOOR], WINDOW))),
+            [self.sensors],
+        )
+        kept = np.flatnonzero(memory.status < HELD)
+        with np.errstate(over="ignore"):
+            u, y = gate.scaling.inputs(u), gate.scaling.readings(y)[:, kept]
+        kalman, model = Filter(gate.model, kept), gate.model
+        # Modes that the kept sensors cannot see are better left where they are.
+        if np.all(np.abs(np.c_[u, y]) < ABSURD) and kalman.model.A is model.A:
+            states, innovations = kalman.run(u, y)
+            memory.state[:] = model.A @ states[-1] + model.B @ u[-1] + kalman.gain @ innovations[-1]
+            memory.factor[:] = covariance_root(kalman.error)
 
     def _allow(self, memory: MonitorState, columns: Array, samples: float) -> None:
         """Have the filter allow for unknown inputs: the strongest few, and a blur for the rest."""

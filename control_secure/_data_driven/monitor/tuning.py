@@ -70,7 +70,12 @@ class Tuning:
     """
 
     def __init__(
-        self, learned: Learned, tolerance: PerSensor | None, steps: Array, between: float
+        self,
+        learned: Learned,
+        tolerance: PerSensor | None,
+        steps: Array,
+        between: float,
+        finer: "Tuning | None",
     ) -> None:
         inputs, sensors = len(learned.input_steps), len(learned.sensor_steps)
         own = np.maximum(steps, np.append(learned.input_steps, learned.sensor_steps))
@@ -83,9 +88,11 @@ class Tuning:
         model, thresholds = baseline.model, baseline.full()
         self.false_alarm = min(WINDOW / between, 0.5)
         self._system = np.vstack([model.C, model.A]).T
-        self._noise = triangular(_root(np.block([[model.R, model.S.T], [model.S, model.Q]])))
+        self._noise = triangular(
+            covariance_root(np.block([[model.R, model.S.T], [model.S, model.Q]]))
+        )
         self._update = lru_cache(3)(self._factorised)
-        self.steady_factor = _root(thresholds.kalman.error)
+        self.steady_factor = covariance_root(thresholds.kalman.error)
         self.steady = self.update(self.steady_factor, np.ones(sensors, dtype=bool))
         kalman, spike = thresholds.kalman, Statistic("spike", 1)
         #: What a lasting unit bias on each sensor does to the state, (p, n).
@@ -108,6 +115,10 @@ class Tuning:
         self.repeat = np.where(repeats < _SELDOM, _REPEAT, 0.0) * (not learned.exact)
         if baseline.margin > 1:
             self._calibrate(baseline)
+        if finer is not None:
+            # Its thresholds come from all the clean rows.
+            self.gate = np.maximum(self.gate, finer.gate)
+            self.threshold = np.maximum(self.threshold, finer.threshold)
         # Every review shares these, so none may be left for the first to fill in.
         for test in statistics_for(WINDOW):
             thresholds.threshold(test, self.false_alarm, 1.0)
@@ -159,7 +170,7 @@ class Tuning:
         self.threshold = np.maximum(self.threshold, _PAST_PEAK * peaks)
 
 
-def _root(covariance: Array) -> Array:
+def covariance_root(covariance: Array) -> Array:
     """Return F with F'F a covariance, which may be singular or badly scaled."""
     spend(100, 15 * len(covariance) ** 3)
     size = np.sqrt(np.abs(np.diag(covariance))) + 1e-150
