@@ -1,4 +1,4 @@
-"""Accuracy on measured and simulated plants: ``python -m benchmarks.accuracy``."""
+"""Accuracy on measured and simulated plants: ``python -m benchmarks.accuracy [PART ...]``."""
 
 import argparse
 
@@ -6,74 +6,85 @@ import matplotlib.pyplot as plt
 import numpy as np
 from tqdm import tqdm
 
-from . import cases, records, rivals, trial
+import control_secure as cs
+
+from . import cases, causes, field, habits, learning, records, rivals, trial
 from .common import save_figure, save_table
 
-ORDERS = (4, 10, 30)
-RIVALS = {"Algorithm 1": rivals.algorithm1, "N4SID + Kalman bank": rivals.n4sid}
+#: The windows of each record in the field trial, and the seeds of each simulated case.
+WINDOWS, SEEDS = 10, 10
 
 
-def figures(result):
-    return " / ".join(f"{result[key]:.3f}" for key in ("exact", "false alarm", "wrong blame"))
+def field_trial():
+    rows = []
+    for name in tqdm(records.MEASURED, "field trial"):
+        shares = trial.field_trial(records.measured(name), WINDOWS)
+        rows.append({"Record": name} | {x.capitalize(): f"{shares[x]:.2f}" for x in trial.SHARES})
+        save_table("field_trial", rows)
 
 
-def best_of(rival, record, windows):
-    """Return a rival's figures at the settings that turn out best."""
-    results = {
-        settings: trial.window_trial(record, blame, windows)
-        for order in ORDERS
-        for settings, blame in rival(*record[:2], order).items()
-    }
-    best = max(results, key=lambda key: results[key]["exact"] - results[key]["false alarm"])
-    return f"{figures(results[best])} ({best})"
+def field_rivals():
+    rows = []
+    for name in tqdm(records.MEASURED, "rivals"):
+        record = records.measured(name)
+        found = {x: rivals.best_exact(rival, record, WINDOWS) for x, rival in rivals.RIVALS.items()}
+        rows.append({"Record": name} | {title: f"{share:.2f}" for title, share in found.items()})
+        save_table("field_rivals", rows)
 
 
-def window_trial(windows):
-    rows, kinds = [], {}
-    with tqdm(total=len(records.MEASURED) * (1 + len(RIVALS)), desc="window trial") as bar:
-        for name in records.MEASURED:
-            record = records.measured(name)
-            kinds[name] = trial.window_trial(record, trial.ours(*record[:2]), windows)
-            rows.append({"Record": name, "control_secure": figures(kinds[name])})
-            bar.update()
-            for title, rival in RIVALS.items():
-                rows[-1][title] = best_of(rival, record, windows)
-                bar.update()
-    save_table("window_trial", rows)
-    figure, axis = plt.subplots(figsize=(8, 3.2), layout="constrained")
-    for index, (name, result) in enumerate(kinds.items()):
-        places = np.arange(len(trial.KINDS)) + 0.2 * index - 0.3
-        axis.bar(places, [result[kind] for kind in trial.KINDS], 0.19, label=name)
-    axis.set(xticks=range(len(trial.KINDS)), xticklabels=trial.KINDS, ylabel="named exactly")
-    figure.legend(loc="outside upper center", ncols=4, frameon=False)
-    save_figure("window_trial", figure)
+def whole_logs():
+    rows = []
 
+    def add(case, text):
+        rows.append({"Log": case, "Measured": text})
+        save_table("whole_logs", rows)
 
-def hard_cases():
-    blamed, undecided = cases.overdriven_mirror(100)
-    rows = [
-        (
-            "mirror at 200 mV, 100 healthy windows",
-            f"{blamed:.0%} with a sensor blamed",
-            f"{undecided:.0%} with one undecided",
-        )
-    ]
-    named, healthy = cases.batadal(stride=20)
-    for number, verdict in named.items():
-        case = f"BATADAL attack {number}, on {cases.BATADAL_NAMED[number][2]}"
-        rows.append(
-            (
-                case,
-                f"blamed: {', '.join(verdict.attacked)}",
-                f"{len(verdict.undecided)} of 31 undecided",
-            )
-        )
-    blamed, undecided = np.mean([(bool(v.attacked), bool(v.undecided)) for v in healthy], axis=0)
-    case = f"BATADAL, {len(healthy)} attack-free stretches of 120 rows"
-    rows.append((case, f"{blamed:.1%} with a sensor blamed", f"{undecided:.1%} with one undecided"))
-    save_table(
-        "hard_cases", [dict(zip(("Case", "Blame", "Doubt"), row, strict=True)) for row in rows]
+    verdict = cs.identify_attacks(*field.batadal_records())
+    score, quiet = field.batadal_score(field.flagged(verdict.incidents, len(verdict.timeline)))
+    named = (
+        f"{number}: {' '.join(field.during(verdict, *span)) or 'none'}"
+        for number, span in field.BATADAL.items()
     )
+    add("BATADAL", f"S = {score:.3f}; {quiet:.1%} of quiet hours unflagged")
+    add("BATADAL, sensors named in each attack", "; ".join(named))
+    errors = field.mast_errors(cs.identify_attacks(*field.mast_records()))
+    add("mast", f"each sensor's status matches the log on at least {1 - errors.max():.1%} of rows")
+    blamed, undecided = cases.overdriven_mirror(20)
+    add("mirror at 200 mV, 20 windows", f"{blamed:.0%} with blame; {undecided:.0%} with doubt")
+    located, blamed, false = field.tennessee_counts(field.tennessee())
+    add(
+        "Tennessee Eastman",
+        f"{located} of 21 faults located; of 22 runs, {blamed} blame a sensor and {false} have "
+        "an incident where there is no fault",
+    )
+    for run in records.FLOW_RIG_RUNS:
+        verdict, fault, rest = field.flow_rig(run)
+        add(
+            f"flow rig, run {run}",
+            f"{fault:.0%} of the fault and {rest:.0%} of the rest flagged; "
+            f"{len(verdict.attacked)} sensors blamed",
+        )
+
+
+def simulated_cases():
+    def outcomes(seed):
+        rng = np.random.default_rng(seed)
+        rig = causes.random_rig(rng)
+        behavior = cs.learn_behavior(rig.record(rng, 3000))
+        for case in causes.CASES:
+            live, truth = causes.faulty(rig, rng, case)
+            yield case, causes.is_right(cs.identify_attacks(behavior, live), truth)
+        live, starts = causes.in_turn(rig, rng, 50)
+        yield "six in turn", causes.is_each_in_turn(cs.identify_attacks(behavior, live), starts)
+        for case in learning.CASES:
+            yield case.__name__.replace("_", " "), case(rig, rng)
+        for name in habits.HABITS:
+            yield name, all(habits.habit_case(name, rng))
+        yield from zip(("tanks, healthy", "tanks, a ramp"), habits.tank_case(rng), strict=True)
+
+    found = [dict(outcomes(seed)) for seed in tqdm(range(100, 100 + SEEDS), "simulated cases")]
+    rows = [{"Case": x, f"Right, of {SEEDS}": sum(each[x] for each in found)} for x in found[0]]
+    save_table("cases", rows)
 
 
 def smallest_bias():
@@ -105,15 +116,17 @@ def simulated():
     save_table("simulated", rows)
 
 
+PARTS = (field_trial, field_rivals, whole_logs, simulated_cases, smallest_bias, simulated)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--windows", type=int, default=100, help="windows of each record")
-    windows = parser.parse_args().windows
+    parser.add_argument("parts", nargs="*", help=", ".join(part.__name__ for part in PARTS))
+    chosen = parser.parse_args().parts
     records.require()
-    window_trial(windows)
-    hard_cases()
-    smallest_bias()
-    simulated()
+    for part in PARTS:
+        if part.__name__ in chosen or not chosen:
+            part()
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The accuracy cases besides the window trial. The tests run small versions of them."""
+"""The accuracy cases besides the field trial. The tests run small versions of them."""
 
 from collections import Counter
 
@@ -11,10 +11,6 @@ from . import records
 from .records import response
 from .simulation import Rig, needs_feedback, random_plant, sampled
 from .trial import KINDS, WINDOW, attacked
-
-#: The rows and the falsified sensor of BATADAL's attacks on sensors alone.
-BATADAL_NAMED = {1: (1727, 1777, "L_T7"), 3: (2337, 2397, "L_T1"), 6: (3727, 3821, "L_T4")}
-BATADAL_OTHERS = ((2027, 2051), (2827, 2921), (3497, 3557), (3927, 4037))
 
 
 def overdriven_mirror(windows):
@@ -29,29 +25,6 @@ def overdriven_mirror(windows):
     return np.mean([bool(v.attacked) for v in verdicts]), np.mean(
         [bool(v.undecided) for v in verdicts]
     )
-
-
-def batadal(stride):
-    """Return the verdict on each named attack, and those on attack-free stretches of 120 rows."""
-    *clean, sensors = records.batadal(3)
-    u, y, _ = records.batadal(4)
-
-    def labelled(u, y):
-        made = response(u, y)
-        made.output_labels = sensors
-        return made
-
-    behavior = cs.learn_behavior(labelled(*clean))
-
-    def judge(start, stop):
-        return cs.identify_attacks(behavior, labelled(u[start:stop], y[start:stop]))
-
-    named = {number: judge(start - 60, stop) for number, (start, stop, _) in BATADAL_NAMED.items()}
-    spans = [span[:2] for span in BATADAL_NAMED.values()] + list(BATADAL_OTHERS)
-    starts = [
-        s for s in range(0, len(u) - 120, stride) if all(s + 120 <= a or s >= b for a, b in spans)
-    ]
-    return named, [judge(s, s + 120) for s in starts]
 
 
 def smallest_bias(trials, sizes, seed=0):

@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 import control_secure as cs
 
-from . import loop, records, trial
+from . import loop, online, records, trial
 from .common import machine, save_figure, save_table, side_by_side
 from .simulation import Rig, random_plant
 
@@ -96,28 +96,6 @@ def delays(rig, behavior, rng):
     return np.divide(*np.transpose(medians))
 
 
-def on_a_record(name, rng):
-    """Run over the whole live part, then attack a random sensor in each way."""
-    u, clean, live_u, live_y = records.measured(name)
-    behavior = cs.learn_behavior(records.response(u, clean))
-    monitor = cs.Monitor(behavior)
-    for sample in zip(live_u, live_y, strict=True):
-        monitor.update(*sample)
-    alarms, found = sum(event.status != "attack-free" for event in monitor.events), []
-    for kind in tqdm(trial.KINDS * 2, name):
-        j, first = rng.integers(clean.shape[1]), rng.integers(len(live_u) - 450)
-        part = slice(first, first + 450)
-        false = trial.attacked(
-            live_y[part], kind, j, 300, clean[:, j].mean(), clean[:, j].std(), rng
-        )
-        when, named = first_alarm(cs.Monitor(behavior), live_u[part], false)
-        found += [when - 299] * (named == (behavior.sensors[j],) and when >= 300)
-    return (
-        f"{alarms} false events in {len(live_u)} samples; {len(found)} of {2 * len(trial.KINDS)} "
-        f"attacks named, by sample {np.median(found):g} in the median and {max(found)} at worst"
-    )
-
-
 def main():
     rng = np.random.default_rng(0)
     rig = Rig(random_plant(rng, 6, 2, 10))
@@ -135,8 +113,14 @@ def main():
         "Detection delay": f"{ratios.min():.1f} to {ratios.max():.1f} times the CUSUM's",
         "Pendulum, worst of 21 attacks": f"state RMS {worst:.2f} times the unattacked loop's",
     }
-    for name in ("mirror", "frame") if records.folder() else ():
-        results[name] = on_a_record(name, rng)
+    for name in records.MEASURED if records.folder() else ():
+        blamed, median, most, fate = online.on_a_record(name, 1500)
+        results[name] = (
+            f"blame in {blamed:.1%} of healthy samples; steps of {median:.1f} in the median and "
+            f"{most:.0f} at worst; the bias is {fate}"
+        )
+    if records.folder():
+        results["BATADAL"] = "S = {:.3f}; {:.1%} of quiet hours unflagged".format(*online.batadal())
     save_table("monitor", [{"Case": case, "Measured": text} for case, text in results.items()])
     print(machine())
 

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from ._incident import Incident
     from ._model_based.degree import relative_degree
     from ._model_based.estimate import secure_state_estimate
+    from ._model_based.isolability import fault_isolability
     from ._model_based.observability import SensorSubsetObservability, sensor_redundancy
     from ._model_based.placement import sensors_to_add, sensors_to_protect
     from ._model_based.problem import StateEstimate
@@ -44,6 +45,7 @@ __all__ = [
     "cross_check",
     "excitation_order",
     "exciting_input",
+    "fault_isolability",
     "identify_attacks",
     "identify_delay",
     "identify_replay",
@@ -74,6 +76,7 @@ _HOMES = {
     "_model_based.problem": "StateEstimate",
     "_model_based.degree": "relative_degree",
     "_model_based.estimate": "secure_state_estimate",
+    "_model_based.isolability": "fault_isolability",
     "_model_based.observability": "SensorSubsetObservability sensor_redundancy",
     "_model_based.placement": "sensors_to_add sensors_to_protect",
     "_model_based.witness": "undetectable_attack",

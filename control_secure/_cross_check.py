@@ -3,23 +3,28 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import control as ct
 import numpy as np
 
+from ._core.gaps import smooth
 from ._core.kalman import Filter, Model
 from ._core.numerics import NOISE_FLOOR, Array
 from ._data_driven.behavior.behavior import Behavior
 from ._data_driven.isolation.identify import identify_attacks
 from ._data_driven.isolation.self_check import learn_behavior
 from ._data_driven.probing.rise import rises
+from ._incident import Incident
 from ._model_based.degree import staircase_degrees
 from ._model_based.detectors import ColouredNoiseDetector, GaussianDetector, detector_for
 from ._model_based.noise import with_estimated_noise
 from ._model_based.observability import SensorSubsetObservability
+from ._model_based.offsets import ORIGIN, Point, with_offsets
 from ._model_based.problem import EstimationProblem
 from ._model_based.sampling import Sampled, Units, matched
-from ._model_based.system import Plant, plant_of
+from ._model_based.system import Plant, is_nonlinear, plant_of
+from ._model_based.validation import wrong_responses
 from ._records.arguments import Sensors, trusted_channels
 from ._records.record import Record, Response, System, listing, unpack, unpack_runs
 from ._tables import ByLabel, html_table, text_table
@@ -38,12 +43,14 @@ class CrossCheck:
     data, model : Verdict
         The verdict from the records alone, and the one from the model.
     agree : bool
-        Whether both give every sensor the same status.
+        Whether both give every sensor the same status, and find the same incidents:
+        the same causes, the same channels blamed, and spans that mostly overlap.
     model_fits : bool
         Whether the model fits the clean record.
     table : mapping
-        For 'order', 'redundancy', each 'relative degree of <label>' and each
-        'status of <label>', the pair of values from data and from the model.
+        For 'order', 'redundancy', each 'relative degree of <label>', each
+        'status of <label>' and each 'incident <number>', the pair of values from data and from
+        the model.
     reason : str
         Why the two differ, wherever they do.
     """
@@ -79,6 +86,7 @@ def cross_check(
     max_attacked: int | None = None,
     trusted: Sensors = (),
     false_alarm: float = 0.01,
+    operating_point: Any = None,
 ) -> CrossCheck:
     """Judge a record from data and from a model, and compare the answers.
 
@@ -92,9 +100,12 @@ def cross_check(
     clean : TimeResponseData or list of them
         Attack-free records.
     response : TimeResponseData
-        The record to detector.
+        The record to judge.
     max_attacked, trusted, false_alarm
         As for `identify_attacks`.
+    operating_point : control.OperatingPoint, tuple or 'estimate', optional
+        As for `secure_state_estimate`. Offsets are estimated from `clean`, so a
+        constant bias is still seen. A nonlinear plant is linearised at this point.
 
     Returns
     -------
@@ -103,9 +114,9 @@ def cross_check(
     Warns
     -----
     UserWarning
-        If the model does not fit even the clean record.
+        If the model does not fit even the clean record; it names the inputs and outputs.
     """
-    plant = plant_of(sys)
+    plant = plant_of(sys, operating_point=operating_point)
     runs = [matched(plant, run, "clean") for run in unpack_runs(clean, "clean")]
     given = unpack(response, "response")
     live = matched(plant, given, "response")
@@ -116,16 +127,22 @@ def cross_check(
     data = identify_attacks(behavior, live.response(), **settings)  # type: ignore[arg-type]
 
     longest = max(runs, key=lambda run: len(run.t))
+    point = ORIGIN if operating_point is None else _point(operating_point, sys, plant, longest)
+    longest = point.removed(longest)
     way, units, noisy = _calibrated(plant, longest)
     kind = detector_for(noisy, *units.signals(longest))
-    model = EstimationProblem(sys, live, max_attacked, honest, false_alarm).solve(
-        [noisy], units, kind
-    )
+    linear = ct.ss(plant.A, plant.B, plant.C, plant.D, sys.dt) if is_nonlinear(sys) else sys
+    problem = EstimationProblem(linear, live, max_attacked, honest, false_alarm, point)
+    model = problem.solve([noisy], units, kind)
     misfits = _misfits(behavior, noisy, units, longest, kind)
     reasons = []
     if misfits:
+        wrong = wrong_responses(noisy, *units.signals(longest))
+        paths = [f"{live.inputs[i]} to {live.sensors[j]}" for j, i in np.argwhere(wrong)]
+        where = f" (its response is wrong from {listing(paths)})" * bool(paths)
         reasons.append(
-            f"The model does not fit the clean record on {listing(misfits)}, so its verdict is "
+            f"The model does not fit the clean record on {listing(misfits)}{where}, so its "
+            "verdict is "
             "not to be relied on; check its parameters, its units and the operating point. "
             "Coloured noise has the same effect, unless the model has states for it."
         )
@@ -149,9 +166,59 @@ def cross_check(
     reasons += _structure_reasons(table, behavior._learned.exact)
     if differing:
         reasons.append(_status_reason(differing, data, model.verdict, bool(misfits)))
+    pairs = _paired(data, model.verdict)
+    for number, (ours, theirs) in enumerate(pairs, 1):
+        table[f"incident {number}"] = _headline(ours), _headline(theirs)
+    if lone := [str(number) for number, pair in enumerate(pairs, 1) if None in pair]:
+        reasons.append(f"Only one side finds incident {listing(lone)}.")
+    agree = not (differing or lone)
     return CrossCheck(
-        data, model.verdict, not differing, not misfits, ByLabel(table.items()), " ".join(reasons)
+        data, model.verdict, agree, not misfits, ByLabel(table.items()), " ".join(reasons)
     )
+
+
+def _point(operating_point: Any, sys: System, plant: Plant, clean: Record) -> Point:
+    """Return the point that was given, or the one that fits a clean record."""
+    if not (isinstance(operating_point, str) and operating_point == "estimate"):
+        point = Point.given(operating_point, sys, plant)
+        if is_nonlinear(sys):
+            return replace(point, y=sys.output(0.0, point.x, point.u))
+        return point
+    centre = Point.centre(clean)
+    _, units, model = _calibrated(plant, centre.removed(clean))
+    states = smooth(Filter(with_offsets(model)), *units.signals(centre.removed(clean)))[0]
+    return replace(centre, y=centre.y + units.sensor * states[:, model.order :].mean(axis=0))
+
+
+def _paired(data: Verdict, model: Verdict) -> list[tuple[Incident | None, Incident | None]]:
+    """Pair the incidents that blame the same, and share at least half of their joint span."""
+    record = data._details.record
+
+    def same(*both: Incident) -> bool:
+        starts = [each.start for each in both]
+        ends = [record.t[-1] + record.dt if each.end is None else each.end for each in both]
+        overlap, joint = min(ends) - max(starts), max(ends) - min(starts)
+        return _blamed(both[0]) == _blamed(both[1]) and 2 * overlap >= joint
+
+    left = list(model.incidents)
+    pairs: list[tuple[Incident | None, Incident | None]] = []
+    for incident in data.incidents:
+        match = next((other for other in left if same(incident, other)), None)
+        pairs.append((incident, match))
+        left = [other for other in left if other is not match]
+    return pairs + [(None, other) for other in left]
+
+
+def _blamed(incident: Incident) -> str:
+    named = sorted(incident.channels) if incident.cause in ("sensor", "input") else []
+    return f"{incident.cause} {', '.join(named)}".strip()
+
+
+def _headline(incident: Incident | None) -> str:
+    if incident is None:
+        return "none"
+    start, end = incident._when
+    return f"{_blamed(incident)} from {start}" + f" to {end}" * bool(end)
 
 
 def _calibrated(plant: Plant, clean: Record) -> tuple[Sampled, Units, Model]:

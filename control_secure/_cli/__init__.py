@@ -49,6 +49,18 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _add_verdict_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--max-attacked", type=int, metavar="M", help="count every explanation of up to M liars")
+    add("--trusted", type=_names, metavar="A,B", help="sensors and inputs known to be honest")
+    add(
+        "--tolerance",
+        type=_names,
+        metavar="X",
+        help="deviation that is no attack: a number, or NAME=X,...",
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="control-secure", description="Which of my sensors can I still trust?")
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
@@ -79,20 +91,13 @@ def _parser() -> argparse.ArgumentParser:
         help="no clean log: seek delays, given one relative degree, or one for each sensor",
     )
     add = check.add_argument
-    add("--max-attacked", type=int, metavar="M", help="count every explanation of up to M liars")
-    add("--trusted", type=_names, metavar="A,B", help="sensors and inputs known to be honest")
+    _add_verdict_options(check)
     add(
         "--false-alarm",
         type=float,
         default=0.01,
         metavar="P",
         help="chance of a false alarm (default: 0.01)",
-    )
-    add(
-        "--tolerance",
-        type=_names,
-        metavar="X",
-        help="deviation that is no attack: a number, or NAME=X,...",
     )
     add("--order", type=int, help="the plant's order (default: found from the data)")
     add("--json", action="store_true", help="print the verdict as JSON and nothing else")
@@ -106,7 +111,31 @@ def _parser() -> argparse.ArgumentParser:
     learn.add_argument("--order", type=int, help="the plant's order (default: found from the data)")
     _add_reading_options(learn)
 
-    analyze = commands.add_parser("analyze", help="give a model's redundancy and relative degrees")
+    watch = commands.add_parser(
+        "watch",
+        help="follow a growing log, and report incidents as they start and end",
+        epilog="Ctrl-C, or the end of standard input, prints a summary. Exit status: as for check.",
+    )
+    watch.add_argument(
+        "live",
+        metavar="LOG",
+        nargs="?",
+        default="-",
+        help="a text log, or - for standard input (default)",
+    )
+    add = watch.add_mutually_exclusive_group(required=True).add_argument
+    add("--clean", nargs="+", action="extend", metavar="CLEAN", help="attack-free logs")
+    add("--behavior", metavar="FILE", help="a behavior saved by learn")
+    _add_verdict_options(watch)
+    watch.add_argument(
+        "--probation", type=float, metavar="TIME", help="how long a liar must behave"
+    )
+    watch.add_argument("--json", action="store_true", help="print one JSON object on each line")
+    _add_reading_options(watch)
+
+    analyze = commands.add_parser(
+        "analyze", help="give a model's redundancy, degrees and isolability"
+    )
     analyze.add_argument(
         "model",
         metavar="MODEL",

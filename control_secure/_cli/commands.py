@@ -8,9 +8,11 @@ from typing import Any
 from .._data_driven.behavior.behavior import load_behavior
 from .._data_driven.isolation.identify import audit_record, identify_attacks
 from .._data_driven.isolation.self_check import learn_behavior
+from .._data_driven.monitor.monitor import Monitor
 from .._data_driven.probing.delay import identify_delay
 from .._data_driven.probing.replay import identify_replay
 from .._model_based.degree import relative_degree
+from .._model_based.isolability import fault_isolability
 from .._model_based.observability import SensorSubsetObservability
 from .._records.export import write_csv
 from .._records.files import read_log
@@ -19,6 +21,7 @@ from .._tables import printable, text_table
 from .._verdict import Verdict
 from .demo import run_demo
 from .models import read_model
+from .watch import watch_log
 
 
 def check(options: Namespace) -> int:
@@ -61,6 +64,13 @@ def learn(options: Namespace) -> int:
     return 0
 
 
+def watch(options: Namespace) -> int:
+    reference = (
+        load_behavior(options.behavior) if options.behavior else _read_all(options.clean, options)
+    )
+    return watch_log(Monitor(reference, probation=options.probation, **_settings(options)), options)
+
+
 def analyze(options: Namespace) -> int:
     sys = read_model(Path(options.model))
     lost = min(1, sys.noutputs - 1) if options.max_attacked is None else options.max_attacked
@@ -76,6 +86,16 @@ def analyze(options: Namespace) -> int:
     )
     print(text_table(rows, f"{sys.nstates} states, {sys.ninputs} input(s), {time}"))
     print(observability)
+    if sys.ninputs and sys.B.any():
+        table = fault_isolability(sys)
+        rows = [
+            ["", *table.columns],
+            *(
+                [label, *("yes" if x else "no" for x in row)]
+                for label, row in zip(table.index, table.to_numpy(), strict=True)
+            ),
+        ]
+        print(text_table(rows, "Can a fault of the input be told from one of the sensor?"))
     return 0
 
 
@@ -104,10 +124,7 @@ def _verdict(options: Namespace) -> Verdict:
     if mode == "delay":
         degrees = _numbers(options.delay, "--delay")
         return identify_delay(_read(options.live, options), degrees, false_alarm=rate)
-    settings = {"max_attacked": most, "trusted": options.trusted or (), "false_alarm": rate}
-    settings["tolerance"] = (
-        _numbers(options.tolerance, "--tolerance") if options.tolerance else None
-    )
+    settings = {"false_alarm": rate, **_settings(options)}
     if not mode:
         return audit_record(_read(options.live, options), order=options.order, **settings)
     if mode == "behavior":
@@ -118,6 +135,15 @@ def _verdict(options: Namespace) -> Verdict:
         live = _read(options.live, options, clean[0].input_labels or (), clean[0].output_labels)
         reference = learn_behavior(clean, order=options.order)
     return identify_attacks(reference, live, **settings)
+
+
+def _settings(options: Namespace) -> dict[str, Any]:
+    tolerance = _numbers(options.tolerance, "--tolerance") if options.tolerance else None
+    return {
+        "max_attacked": options.max_attacked,
+        "trusted": options.trusted or (),
+        "tolerance": tolerance,
+    }
 
 
 def _numbers(items: list[str], option: str) -> Any:

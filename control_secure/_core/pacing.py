@@ -46,6 +46,21 @@ class _AbandonedError(BaseException):
     pass
 
 
+def within(task: Callable[[], Any], budget: float) -> Any:
+    """Return a task's result, or None if it takes more work than `budget`."""
+
+    def abandon() -> None:
+        raise _AbandonedError
+
+    _local.meter = _Meter(budget, abandon)
+    try:
+        return task()
+    except _AbandonedError:
+        return None
+    finally:
+        _local.meter = None
+
+
 class _Worker:
     """A thread that runs only while its job waits for it, so it is a coroutine."""
 

@@ -4,10 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._core.consensus import KalmanDetector, subset_of
+from .._core.consensus import KalmanDetector, indices, subset_of
+from .._core.gaps import smooth
 from .._core.hypotheses import Bank
-from .._core.kalman import Model
-from .._core.numerics import NOISE_FLOOR, Array, mostly_missing
+from .._core.kalman import Filter, Model
+from .._core.numerics import NOISE_FLOOR, Array, mostly_missing, overlapping_blocks
 from .._core.search import Subset
 from .detectors import BoundedNoiseDetector, GaussianDetector
 
@@ -53,6 +54,14 @@ class ModelBank(Bank):
 
     def recorded(self, position: int) -> Array:
         return self.u[:, position]
+
+    def states(self, kept: Subset, model: Model, rows: slice, u: Array) -> Array:
+        """Return the smoothed states of some rows, whose inputs are `u`."""
+        kalman, y = Filter(model, indices(kept)), self.y[rows][:, indices(kept)]
+        states = np.empty((len(y), model.order))
+        for around, inner in overlapping_blocks(len(y)):
+            states[around][inner] = smooth(kalman, u[around], y[around])[0][inner]
+        return states
 
     def _detector(self, rows: slice, model: Model) -> GaussianDetector:
         return self.kind(model, self.u[rows], self.y[rows], self.false_alarm, len(self.y))

@@ -1,5 +1,7 @@
 """How many steps an input takes to reach each sensor."""
 
+from typing import Any
+
 import numpy as np
 from slycot import tb01id
 
@@ -9,7 +11,7 @@ from .._records.record import System
 from .system import Plant, plant_of, staircase, unit_rows
 
 
-def relative_degree(sys: System, *, tol: float | None = None) -> Array:
+def relative_degree(sys: System, *, tol: float | None = None, operating_point: Any = None) -> Array:
     """Compute the relative degree of each sensor.
 
     It is 0 for a sensor with direct feedthrough, and otherwise the least r for
@@ -18,12 +20,14 @@ def relative_degree(sys: System, *, tol: float | None = None) -> Array:
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
+    sys : StateSpace, TransferFunction or NonlinearIOSystem
         In continuous or discrete time.
     tol : float, optional
         Entries of D and of ``C A**k B`` up to this size count as zero. By
         default only rounding error does: the balanced plant is brought to
         orthogonal staircase form, and 1e-12 of a sensor's row is zero there.
+    operating_point : OperatingPoint or (states, inputs), optional
+        Where to linearise a nonlinear plant.
 
     Returns
     -------
@@ -35,7 +39,7 @@ def relative_degree(sys: System, *, tol: float | None = None) -> Array:
     >>> cs.relative_degree(cs.plants.mass_spring_damper())
     array([4., 6., 5.])
     """
-    plant = plant_of(sys)
+    plant = plant_of(sys, operating_point=operating_point)
     if tol is None:
         return staircase_degrees(plant)
     if number(tol, "tol") < 0:

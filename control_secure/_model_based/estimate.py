@@ -5,17 +5,25 @@ from typing import Any
 
 import numpy as np
 
+from .._core.kalman import Model
 from .._core.numerics import Array
 from .._records import arguments
 from .._records.record import Response, System, unpack
-from .detectors import BoundedNoiseDetector, GaussianDetector, detector_for
-from .noise import with_estimated_noise
+from .detectors import BoundedNoiseDetector, GaussianDetector
+from .noise import best_noise
+from .nonlinear import solve_nonlinear
+from .offsets import ORIGIN, Point, with_offsets
 from .problem import EstimationProblem, StateEstimate
 from .sampling import Sampled, Units, matched
-from .system import plant_of
+from .system import Plant, is_nonlinear, plant_of, point_of
 
 #: With fewer samples than this, the noise cannot be told from the record.
 _FEWEST_FOR_NOISE = 30
+_ESTIMATED_NOISE = "The noise was estimated from this record; give sensor_noise for a surer answer."
+_ESTIMATED_OFFSETS = (
+    "The offsets were estimated from this record, so a bias that lasts throughout is unseen, "
+    "and the states are deviations."
+)
 
 
 def secure_state_estimate(
@@ -28,19 +36,21 @@ def secure_state_estimate(
     process_noise: Any = None,
     noise_bound: arguments.PerSensor | None = None,
     false_alarm: float = 0.01,
+    operating_point: Any = None,
 ) -> StateEstimate:
     """Estimate the state of a known plant, and name the sensors that lie.
 
     The initial state is unknown. Given no noise, the record is taken as
     noise-free if it fits so, and otherwise the noise is estimated from its
-    quietest stretches. If that noise is coloured, only gross attacks are
-    named, and lesser misfits are undecided.
+    quietest stretches, with one pole if it is coloured. If that does not
+    whiten it, only gross attacks are named, and lesser misfits are undecided.
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
+    sys : StateSpace, TransferFunction or NonlinearIOSystem
         The plant. One in continuous time is sampled at the record's period,
-        with inputs held or joined by straight lines, whichever fits.
+        with inputs held or joined by straight lines, whichever fits. A
+        nonlinear one is followed by extended Kalman filters.
     response : TimeResponseData
         The record. NaN marks a missing sample.
     max_attacked, trusted, false_alarm
@@ -52,6 +62,12 @@ def secure_state_estimate(
         In place of covariances, the most that each honest reading is off. The
         result then has an `error_bound`, which allows for liars that stay
         hidden, up to `max_attacked` in all.
+    operating_point : control.OperatingPoint, tuple or 'estimate', optional
+        For a linear plant and a record in engineering units, the point that
+        the plant was linearised at; a tuple is ``(states, inputs)`` or
+        ``(states, inputs, outputs)``. With 'estimate' each sensor's offset is
+        fitted, and a constant bias is unseen. For a nonlinear plant, a point
+        near which the record starts; by default zero.
 
     Returns
     -------
@@ -65,37 +81,75 @@ def secure_state_estimate(
     >>> result.verdict.attacked, np.allclose(result.states, true.states, atol=1e-4)
     (('v3',), True)
     """
-    plant = plant_of(sys)
+    estimated = isinstance(operating_point, str) and operating_point == "estimate"
+    if is_nonlinear(sys) and operating_point is None:
+        operating_point = (0.0, 0.0)
+    plant = plant_of(sys, operating_point=operating_point)
     record = matched(plant, unpack(response, "response"), "response")
-    problem = EstimationProblem(sys, record, max_attacked, trusted, false_alarm)
     if noise_bound is not None and not (sensor_noise is None and process_noise is None):
         raise ValueError("noise_bound and the covariances describe the same noise; give one kind")
+    point = Point.centre(record) if estimated else ORIGIN
+    if not (estimated or operating_point is None or is_nonlinear(sys)):
+        point = Point.given(operating_point, sys, plant)
+    problem = EstimationProblem(sys, record, max_attacked, trusted, false_alarm, point)
+    if not is_nonlinear(sys):
+        return _solve_linear(problem, plant, process_noise, sensor_noise, noise_bound, estimated)
+    if noise_bound is not None:
+        raise ValueError("noise_bound needs a linear sys; give sensor_noise instead")
+    q = _covariance(process_noise, np.ones(len(plant.A)), "process_noise")
+    r = _covariance(sensor_noise, np.ones(len(plant.C)), "sensor_noise")
+    guess = point_of(operating_point, sys)[0]
+    if sensor_noise is None:
+        return solve_nonlinear(problem, guess, q, None, _ESTIMATED_NOISE)
+    return solve_nonlinear(problem, guess, q, r, "")
+
+
+def _solve_linear(
+    problem: EstimationProblem,
+    plant: Plant,
+    process_noise: Any,
+    sensor_noise: Any,
+    noise_bound: arguments.PerSensor | None,
+    offsets: bool,
+) -> StateEstimate:
+    """Judge a record by the noise that is given, or else by none, or else by that estimated."""
+    record = problem.point.removed(problem.record)
     ways = Sampled.candidates(plant, record.dt)
     units = Units.of(ways[0].plant, record)
     models = [units.model(way.plant) for way in ways]
+
+    def solved(
+        models: list[Model],
+        kind: type[GaussianDetector] = GaussianDetector,
+        note: str = "",
+        problem: EstimationProblem = problem,
+    ) -> StateEstimate:
+        if offsets:
+            models, note = list(map(with_offsets, models)), f"{note} {_ESTIMATED_OFFSETS}".strip()
+        return problem.solve(models, units, kind, note)
+
     if noise_bound is not None:
         bounds = np.nan_to_num(arguments.per_sensor(noise_bound, record.sensors, "noise_bound"))
-        models = [model.noisier((bounds / units.sensor) ** 2) for model in models]
-        return problem.solve(models, units, BoundedNoiseDetector)
+        variances = (bounds / units.sensor) ** 2
+        return solved([model.noisier(variances) for model in models], BoundedNoiseDetector)
     if sensor_noise is None:
-        exact = problem.solve(models, units, GaussianDetector)
+        exact = solved(models)
         if len(record.t) < _FEWEST_FOR_NOISE or _is_noise_free(exact):
             return exact
         # The record may be noise-free, and break the limits that the caller set.
-        free = EstimationProblem(sys, record, None, (), false_alarm)
+        free = EstimationProblem(
+            problem.sys, problem.record, None, (), problem.false_alarm, problem.point
+        )
         limited = problem.most is not None or problem.trusted
-        if limited and _is_noise_free(free.solve(models, units, GaussianDetector)):
+        if limited and _is_noise_free(solved(models, problem=free)):
             return exact
     q = _covariance(process_noise, units.state, "process_noise")
     r = _covariance(sensor_noise, units.sensor, "sensor_noise")
     models = [replace(model, Q=model.Q + q, R=model.R + r) for model in models]
     if sensor_noise is not None:
-        return problem.solve(models, units, GaussianDetector)
-    u, y = units.signals(record)
-    fits = [with_estimated_noise(model, u, y, clean=False) for model in models]
-    note = "The noise was estimated from this record; give sensor_noise for a surer answer."
-    best = min(fits, key=lambda fit: fit[1])[0]
-    return problem.solve([best], units, detector_for(best, u, y), note)
+        return solved(models)
+    best, kind = best_noise(models, *units.signals(record))
+    return solved([best], kind, _ESTIMATED_NOISE)
 
 
 def _is_noise_free(result: StateEstimate) -> bool:

@@ -3,14 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.linalg
+from scipy.optimize import minimize_scalar
 
 from .._core.gaps import smooth
 from .._core.kalman import Filter, Model
 from .._core.numerics import Array, observability_factor
 from .._core.reconstruction import estimate
+from .detectors import ColouredNoiseDetector, GaussianDetector, detector_for
 
 #: Noise is estimated on no more rows than this, in so many blocks.
 _MOST_ROWS, _BLOCKS = 4000, 8
+#: Noise with a slower pole could not be told from a bias.
+_SLOWEST = 0.98
+#: Coloured noise is given this share of white noise, which keeps its filter well conditioned.
+_WHITE_PART = 0.02
 
 
 def with_estimated_noise(model: Model, u: Array, y: Array, *, clean: bool) -> tuple[Model, float]:
@@ -30,7 +37,7 @@ def with_estimated_noise(model: Model, u: Array, y: Array, *, clean: bool) -> tu
     seen = np.linalg.norm(model.C @ sources, axis=0) + np.linalg.norm(
         model.C @ model.A @ sources, axis=0
     )
-    rough = _power(np.diff(y, axis=0), clean) / 2 + 1e-12
+    rough = quiet_power(np.diff(y, axis=0), clean) / 2 + 1e-12
     sensor, process = (
         rough / 4,
         np.median(rough) / 100 / (seen + 1e-3 * seen.max(initial=1e-9)) ** 2,
@@ -52,10 +59,10 @@ def with_estimated_noise(model: Model, u: Array, y: Array, *, clean: bool) -> tu
             kalman.transition, kalman.whitener @ model.C, min(kalman.memory, len(y))
         )
         expected = np.sum((echo @ sources) ** 2, axis=0) + 1e-300
-        observed = _power(process_score @ sources, clean)
+        observed = quiet_power(process_score @ sources, clean)
         if not clean:
             observed[half:], expected[half:] = observed[half:].sum(), expected[half:].sum()
-        change = _power(sensor_score, clean) / present / kalman.point_information
+        change = quiet_power(sensor_score, clean) / present / kalman.point_information
         sensor = sensor * np.clip(change, 0.01, 100.0)
         process = process * np.clip(observed / expected, 0.1, 10.0)
         if turn > 8 and np.all(np.abs(change - 1) < 0.003):
@@ -65,7 +72,7 @@ def with_estimated_noise(model: Model, u: Array, y: Array, *, clean: bool) -> tu
     return noisy, float(np.linalg.slogdet(kalman.covariance)[1])
 
 
-def _power(values: Array, clean: bool) -> Array:
+def quiet_power(values: Array, clean: bool) -> Array:
     """Return each column's power, or its variance in the quietest blocks."""
     blocks = np.array_split(values, 1 if clean else int(np.clip(len(values) // 30, 1, _BLOCKS)))
     powers = []
@@ -77,3 +84,45 @@ def _power(values: Array, clean: bool) -> Array:
     # The quietest third of chi-squares lies about one deviation below their mean.
     bias = 1 - np.sqrt(2 * len(blocks) / len(values)) * (len(blocks) > 1)
     return np.asarray(np.where(np.isfinite(quiet), quiet / bias, 1.0))
+
+
+def with_coloured_noise(model: Model, u: Array, y: Array) -> Model:
+    """Return `model` with states for noise that has one pole a, the likeliest.
+
+    The plant commutes with the filter ``1 - a / z``, so the filtered record is one of the same
+    plant with white noise (Q, R). The record itself then obeys, with 2n + p states::
+
+        x+ = A x + B u + d,   d+ = a d + w,   y = C x + D u + v,   v+ = a v + e
+    """
+
+    def fitted(pole: float) -> tuple[Model, float]:
+        return with_estimated_noise(
+            model, u[1:] - pole * u[:-1], y[1:] - pole * y[:-1], clean=False
+        )
+
+    options = {"xatol": 0.01}
+    pole = minimize_scalar(lambda a: fitted(a)[1], bounds=(0.0, _SLOWEST), options=options).x
+    white, (p, n) = fitted(pole)[0], model.C.shape
+    a = scipy.linalg.block_diag(model.A, pole * np.eye(n + p))
+    a[:n, n : 2 * n] = np.eye(n)
+    return Model(
+        a,
+        np.vstack([model.B, np.zeros((n + p, model.B.shape[1]))]),
+        np.c_[model.C, np.zeros((p, n)), np.eye(p)],
+        model.D,
+        scipy.linalg.block_diag(model.Q, white.Q, white.R),
+        model.R + _WHITE_PART * white.R,
+        np.zeros((2 * n + p, p)),
+    )
+
+
+def best_noise(models: list[Model], u: Array, y: Array) -> tuple[Model, type[GaussianDetector]]:
+    """Return the model that fits a suspect record best, with its noise, and a detector for it."""
+    fits = [with_estimated_noise(model, u, y, clean=False) for model in models]
+    best = int(np.argmin([size for _, size in fits]))
+    kind = detector_for(fits[best][0], u, y)
+    if kind is ColouredNoiseDetector:
+        coloured = with_coloured_noise(models[best], u, y)
+        if (whitened := detector_for(coloured, u, y)) is not kind:
+            return coloured, whitened
+    return fits[best][0], kind

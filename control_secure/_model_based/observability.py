@@ -24,13 +24,15 @@ class SensorSubsetObservability:
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
+    sys : StateSpace, TransferFunction or NonlinearIOSystem
         In continuous or discrete time. It is not altered.
     max_attacked : int
         The number M of sensors that may be lost.
     budget : int, optional
         The most directions to try for each repeated eigenvalue. Simple
         eigenvalues need no search.
+    operating_point : OperatingPoint or (states, inputs), optional
+        Where to linearise a nonlinear plant.
 
     Attributes
     ----------
@@ -61,8 +63,10 @@ class SensorSubsetObservability:
     (False, ('l2',))
     """
 
-    def __init__(self, sys: System, max_attacked: int, *, budget: int = BUDGET) -> None:
-        plant = plant_of(sys)
+    def __init__(
+        self, sys: System, max_attacked: int, *, budget: int = BUDGET, operating_point: Any = None
+    ) -> None:
+        plant = plant_of(sys, operating_point=operating_point)
         self._labels = plant.sensors
         sensors = len(plant.sensors)
         self.max_attacked = lost = attack_count(max_attacked, sensors)
@@ -119,7 +123,7 @@ class SensorSubsetObservability:
     __repr__ = __str__
 
 
-def sensor_redundancy(sys: System, *, budget: int = BUDGET) -> int:
+def sensor_redundancy(sys: System, *, budget: int = BUDGET, operating_point: Any = None) -> int:
     """Compute the most sensors, whichever they are, that a plant can lose.
 
     With redundancy s, up to s lying sensors are always detected, and up to
@@ -127,11 +131,13 @@ def sensor_redundancy(sys: System, *, budget: int = BUDGET) -> int:
 
     Parameters
     ----------
-    sys : StateSpace or TransferFunction
+    sys : StateSpace, TransferFunction or NonlinearIOSystem
         In continuous or discrete time.
     budget : int, optional
         As for `SensorSubsetObservability`. If it runs out, a warning gives
         both bounds and the lower is returned.
+    operating_point : OperatingPoint or (states, inputs), optional
+        Where to linearise a nonlinear plant.
 
     Returns
     -------
@@ -143,7 +149,9 @@ def sensor_redundancy(sys: System, *, budget: int = BUDGET) -> int:
     >>> cs.sensor_redundancy(cs.plants.mass_spring_damper())
     1
     """
-    low, high = SensorSubsetObservability(sys, 0, budget=budget).bounds
+    low, high = SensorSubsetObservability(
+        sys, 0, budget=budget, operating_point=operating_point
+    ).bounds
     if low < high:
         warnings.warn(
             f"the redundancy is {low} to {high}; raise budget to settle it",

@@ -1,5 +1,6 @@
 """One record judged by a model: the verdict, the states and their error bound."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations, pairwise
 from math import comb
@@ -8,11 +9,10 @@ import numpy as np
 
 from .._core.consensus import indices, subset_of
 from .._core.description import in_units
-from .._core.gaps import smooth
 from .._core.hypotheses import Event
 from .._core.incidents import find_events
 from .._core.kalman import Filter, Model, start_spread
-from .._core.numerics import Array, check_size, mostly_missing, overlapping_blocks
+from .._core.numerics import Array, check_size, mostly_missing
 from .._core.search import Subset
 from .._records import arguments
 from .._records.record import Record, System
@@ -20,6 +20,7 @@ from .._verdict import Verdict, make_verdict, names, support_caveat
 from .bank import ModelBank
 from .detectors import BoundedNoiseDetector, ColouredNoiseDetector, GaussianDetector
 from .observability import SensorSubsetObservability
+from .offsets import ORIGIN, Point
 from .sampling import Units
 
 #: The error bound is the worst over at most this many subsets.
@@ -62,8 +63,9 @@ class EstimationProblem:
         max_attacked: int | None,
         trusted: arguments.Sensors,
         false_alarm: float,
+        point: Point = ORIGIN,
     ) -> None:
-        self.sys, self.record = sys, record
+        self.sys, self.record, self.point = sys, record, point
         sensors = len(record.sensors)
         check_size("response", len(record.t), len(record.inputs), sensors)
         self.most = None if max_attacked is None else arguments.attack_count(max_attacked, sensors)
@@ -75,16 +77,21 @@ class EstimationProblem:
         self.sensors = frozenset(range(sensors)) - self.absent
 
     def solve(
-        self, models: list[Model], units: Units, kind: type[GaussianDetector], note: str = ""
+        self,
+        models: list[Model],
+        units: Units,
+        kind: type[GaussianDetector],
+        note: str = "",
+        make_bank: Callable[..., ModelBank] = ModelBank,
     ) -> StateEstimate:
         """Judge the record by whichever of `models` needs the fewest causes."""
-        record, order = self.record, models[0].order
+        record, order = self.record, len(units.state)
         if len(record.t) < (needed := order // len(record.sensors) + 1):
             raise ValueError(
                 f"response has too few samples: any {len(record.t)} fit a plant with {order} "
                 f"states; at least {needed} are needed, and {order} are enough"
             )
-        u, y = units.signals(record)
+        u, y = units.signals(self.point.removed(record))
         settings = (
             len(record.inputs),
             kind,
@@ -93,12 +100,13 @@ class EstimationProblem:
             self.trusted,
             self.trusted_inputs,
         )
-        banks, whole = [ModelBank(model, u, y, *settings) for model in models], slice(0, len(y))
+        banks, whole = [make_bank(model, u, y, *settings) for model in models], slice(0, len(y))
         if self.sensors:
             banks.sort(key=lambda bank: bank.detector(whole).misfit(self.sensors))
         bank, events = banks[0], find_events(banks[0])
-        if events and len(banks) > 1 and _cost(other := find_events(banks[1])) < _cost(events):
-            bank, events = banks[1], other
+        for rival in banks[1:]:
+            if events and _cost(other := find_events(rival)) < _cost(events):
+                bank, events = rival, other
         states, bound = _states(bank, events), None
         liars = frozenset(j for event in events if event.cause == "sensor" for j in event.channels)
         doubted: Subset = frozenset()
@@ -113,7 +121,11 @@ class EstimationProblem:
             hidden = (
                 len(frozenset().union(*map(_dropped, events))) if self.most is None else self.most
             )
-            bound = (self._error_bound(bank, liars, states, hidden - len(liars)) * units.state).T
+            bound = self._error_bound(bank, liars, states, hidden - len(liars))
+            bound = (bound[:, :order] * units.state).T
+        hint = ""
+        if self.point is ORIGIN and any(e.start == 0 and e.cause != "sensor" for e in events):
+            hint = "The record misfits from the start; is an operating_point missing?"
         reasons = [
             f"Most samples of {names(record, self.absent)} are missing." if self.absent else "",
             f"The misfit of {names(record, doubted)} may be due to the noise, which is coloured."
@@ -121,11 +133,14 @@ class EstimationProblem:
             else "",
             self._caveat(),
             note,
+            hint,
         ]
         inputs = np.zeros(len(record.inputs)), np.ones(len(record.inputs))
         events = [in_units(event, (0 * units.sensor, units.sensor), inputs) for event in events]
         verdict = make_verdict(record, events, self.absent | doubted, reasons)
-        return StateEstimate(record.t.copy(), (states * units.state).T, verdict, bound)
+        return StateEstimate(
+            record.t.copy(), (states[:, :order] * units.state + self.point.x).T, verdict, bound
+        )
 
     def _caveat(self) -> str:
         spare = SensorSubsetObservability(self.sys, 0, budget=200).bounds[1]
@@ -203,14 +218,13 @@ def _states(bank: ModelBank, events: list[Event]) -> Array:
         if not kept:
             continue
         unknown = [e.allowed for e in known if e.allowed is not None]
-        kalman = Filter(model.disturbed(np.hstack(unknown)) if unknown else model, indices(kept))
-        u, y = bank.u[start:stop].copy(), bank.y[start:stop][:, indices(kept)]
+        u = bank.u[start:stop].copy()
         for event in near:
             # A missing input cuts the record, and leaves no states.
             u[
                 max(event.start - start, 0) : max(event.stop - start, 0)
                 * (event.basis == "unexplained")
             ] = np.nan
-        for around, inner in overlapping_blocks(stop - start):
-            states[start:stop][around][inner] = smooth(kalman, u[around], y[around])[0][inner]
+        allowing = model.disturbed(np.hstack(unknown)) if unknown else model
+        states[start:stop] = bank.states(kept, allowing, slice(start, stop), u)
     return states

@@ -44,6 +44,13 @@ class Sampled:
     @classmethod
     def candidates(cls, plant: Plant, dt: float) -> list["Sampled"]:
         """Return each way in which a record at period `dt` can have come from `plant`."""
+        if plant.either_time:
+            # python-control simulates such a plant in either way, so the record has to tell.
+            return [
+                way
+                for own in (0.0, dt)
+                for way in cls.candidates(replace(plant, dt=own, either_time=False), dt)
+            ]
         order, inputs = plant.B.shape
         held = plant
         if plant.dt == 0 and order:

@@ -1,6 +1,7 @@
 """The one place where systems are checked, copied and balanced."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import control as ct
 import numpy as np
@@ -10,6 +11,8 @@ from slycot import ab01nd
 
 from .._core.numerics import RANK_TOL, Array
 from .._records.record import System
+from .dynamics import Dynamics
+from .minimal import minimal
 
 #: The most states that a model may have.
 MAX_STATES = 2000
@@ -21,7 +24,10 @@ _WEAKEST = 1e-2
 
 @dataclass(frozen=True)
 class Plant:
-    """A copy of a system's matrices. `dt` is 0 in continuous time, None if unstated."""
+    """A copy of a system's matrices. `dt` is 0 in continuous time, None if unstated.
+
+    With `either_time` it is not even stated whether time is continuous.
+    """
 
     A: Array
     B: Array
@@ -30,6 +36,7 @@ class Plant:
     dt: float | None
     inputs: tuple[str, ...]
     sensors: tuple[str, ...]
+    either_time: bool = False
 
     def rescaled(self, scale: Array) -> "Plant":
         """Return the plant whose states are these divided by `scale`."""
@@ -37,16 +44,54 @@ class Plant:
         return replace(self, A=self.A * scale / column, B=self.B / column, C=self.C * scale)
 
 
-def plant_of(sys: System, name: str = "sys") -> Plant:
-    """Return the checked matrices of a state-space system or transfer function."""
-    if not isinstance(sys, ct.StateSpace | ct.TransferFunction):
-        cure = "; control.linearize makes one" if isinstance(sys, ct.NonlinearIOSystem) else ""
+def is_nonlinear(sys: System) -> bool:
+    """Tell whether a system is nonlinear; python-control's StateSpace is a subclass of those."""
+    return isinstance(sys, ct.NonlinearIOSystem) and not isinstance(sys, ct.StateSpace)
+
+
+def point_of(operating_point: Any, sys: System) -> tuple[Array, Array, Array | None]:
+    """Return the states, the inputs and, if given, the outputs of an operating point."""
+    if hasattr(operating_point, "states"):
+        parts = [operating_point.states, operating_point.inputs, operating_point.outputs]
+    elif isinstance(operating_point, tuple | list) and len(operating_point) in (2, 3):
+        parts = [*operating_point, None][:3]
+    else:
         raise TypeError(
-            f"{name} must be a control.StateSpace or TransferFunction, not "
-            f"{type(sys).__name__}{cure}"
+            "operating_point must be a control.OperatingPoint or a pair (states, inputs); "
+            "only a linear plant's can be estimated"
         )
-    model = ct.ss(sys) if isinstance(sys, ct.TransferFunction) else sys
-    a, b, c, d = (np.array(part, dtype=float) for part in (model.A, model.B, model.C, model.D))
+    sizes = {"states": sys.nstates or 0, "inputs": sys.ninputs, "outputs": sys.noutputs}
+    for index, (what, size) in enumerate(sizes.items()):
+        values = np.asarray(0.0 if parts[index] is None else parts[index], dtype=float).ravel()
+        if (len(values) not in (1, size) and size) or not np.isfinite(values).all():
+            raise ValueError(
+                f"operating_point needs {size} finite {what}, as sys has, not {values}"
+            )
+        if parts[index] is not None or what != "outputs":
+            parts[index] = np.resize(values, size)
+    return parts[0], parts[1], parts[2]
+
+
+def plant_of(sys: System, name: str = "sys", operating_point: Any = None) -> Plant:
+    """Return the checked matrices of a system; a nonlinear one is linearised."""
+    if not isinstance(sys, ct.NonlinearIOSystem | ct.TransferFunction):
+        raise TypeError(
+            f"{name} must be a control.StateSpace, TransferFunction or NonlinearIOSystem, not "
+            f"{type(sys).__name__}"
+        )
+    if is_nonlinear(sys):
+        if operating_point is None:
+            raise TypeError(
+                f"{name} is nonlinear, so the answer depends on where it runs; give "
+                "operating_point, or pass the result of control.linearize"
+            )
+        a, b, c, d = Dynamics(sys, name).jacobians(*point_of(operating_point, sys)[:2])
+    else:
+        try:
+            model = ct.ss(sys) if isinstance(sys, ct.TransferFunction) else sys
+        except ValueError as error:
+            raise ValueError(f"{name} has no state-space form ({error}); make it proper") from error
+        a, b, c, d = (np.array(part, dtype=float) for part in (model.A, model.B, model.C, model.D))
     if not all(np.isfinite(part).all() for part in (a, b, c, d)):
         raise ValueError(f"the matrices of {name} hold NaN or infinity; give finite entries")
     if len(a) > MAX_STATES:
@@ -55,8 +100,10 @@ def plant_of(sys: System, name: str = "sys") -> Plant:
         raise ValueError(f"{name} has no outputs; give it at least one sensor")
     if len(sys.output_labels) != len(c) or len(sys.input_labels) != b.shape[1]:
         raise ValueError(f"{name} has duplicate labels; give each input and output its own")
+    if isinstance(sys, ct.TransferFunction) and min(b.shape[1], len(c)) > 1:
+        a, b, c = minimal(a, b, c, not sys.dt)
     dt = None if sys.dt is True or sys.dt is None else float(sys.dt)
-    return Plant(a, b, c, d, dt, tuple(sys.input_labels), tuple(sys.output_labels))
+    return Plant(a, b, c, d, dt, tuple(sys.input_labels), tuple(sys.output_labels), sys.dt is None)
 
 
 def unit_rows(matrix: Array) -> Array:

@@ -53,6 +53,7 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     # An offset between the later and the earlier samples, beyond chance, is drift.
     length = 1 << min(max(rows // 3, 2), OVERLAP).bit_length() - 1
     later = scores.pointwise()[held_out & known]
+    later = later if len(later) else np.zeros((1, y.shape[1]))
     blocks = [part.mean(axis=0) for part in np.array_split(later, max(rows // length, 1))]
     # A model that nearly follows an offset would put a huge one behind a small score.
     couplings = (each.offset_coupling(length) for each in (thresholds, baseline.full()))

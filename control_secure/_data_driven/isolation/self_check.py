@@ -9,6 +9,7 @@ from ..._core.description import in_units, shifted
 from ..._core.diagnosis import SPIKE, Finding
 from ..._core.hypotheses import Event
 from ..._core.numerics import Array, Mask, check_size, stretches
+from ..._core.pacing import within
 from ..._core.spans import GAP
 from ..._incident import Incident
 from ..._records.arguments import whole
@@ -34,6 +35,9 @@ _PLAIN_KINDS = ("bias", "ramp", "gain", "noise", "freeze", "delay")
 _MOST_LISTED = 200
 #: It also has to misfit by this many times a threshold that the trimmed record made too tight.
 _GROSS = 2.0
+#: A record that takes more work to explain, about five seconds, misfits in too many ways for a
+#: few plain faults: what was trimmed from it is part of its behavior.
+_MOST_WORK = 5e6
 
 
 def learn_behavior(
@@ -151,9 +155,9 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
 
     scaling = learned.scaling
     units = (scaling.y_level, scaling.y_spread), (scaling.u_level, scaling.u_spread)
-    found = [
-        in_units(event, *units) for event in events_of(bank, learned.sensor_steps) if counts(event)
-    ]
+    budget = _MOST_WORK if bank.irregular else np.inf
+    events = within(lambda: events_of(bank, learned.sensor_steps), budget) or []
+    found = [in_units(event, *units) for event in events if counts(event)]
     # A healthy part that is the minority cannot be told from the fault.
     return [event for event in found if 2 * (event.stop - event.start) < len(y)]
 

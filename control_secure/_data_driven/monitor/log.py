@@ -1,6 +1,6 @@
 """The incidents of a monitor: opened by its alarms, named by its reviews, closed as they end."""
 
-from collections import deque
+from collections import Counter, deque
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -38,6 +38,7 @@ class Entry:
     event: Event
     going: bool = True
     reviewed: bool = False
+    withdrawn: bool = False
 
 
 class IncidentLog:
@@ -47,6 +48,10 @@ class IncidentLog:
         self._units = (scaling.y_level, scaling.y_spread), (scaling.u_level, scaling.u_spread)
         self.entries: deque[Entry] = deque(maxlen=_MOST_INCIDENTS)
         self.open: list[Entry] = []
+        #: The latest entries that were opened, closed or withdrawn, each with those it replaces.
+        self.changes: deque[tuple[Entry, list[Entry]]] = deque(maxlen=_MOST_INCIDENTS)
+        #: How many incidents of each cause there have been.
+        self.causes = Counter[str]()
 
     def note(self, memory: MonitorState, sample: GatedSample, status: Array) -> None:
         """Take in a sample that `memory` has just taken, with each sensor's `status` at it."""
@@ -133,7 +138,7 @@ class IncidentLog:
                 )
                 event = event if going else replace(event, stop=first + scaled.stop)
             stop = max([event.stop, *(e.event.stop for e in same if going)])
-            entry = self._add(replace(event, stop=stop), reviewed=True)
+            entry = self._add(replace(event, stop=stop), same)
             if not going or (
                 same
                 and not any(e.going for e in same)
@@ -151,12 +156,18 @@ class IncidentLog:
             and e.event.cause == "sensor"
             and not np.any(memory.status[list(e.event.channels)] == ATTACKED)
         ]
+        for entry in set(cleared) - replaced:
+            entry.withdrawn = True
+            self.changes.append((entry, []))
         for entry in replaced.union(cleared):
+            self.causes[entry.event.cause] -= 1
             self.entries.remove(entry)
             self.open = [other for other in self.open if other is not entry]
 
-    def _add(self, event: Event, reviewed: bool = False) -> Entry:
-        entry = Entry(event, True, reviewed)
+    def _add(self, event: Event, replaced: list[Entry] | None = None) -> Entry:
+        entry = Entry(event, True, replaced is not None)
+        self.changes.append((entry, replaced or []))
+        self.causes[event.cause] += 1
         self.entries.append(entry)
         self.open.append(entry)
         return entry
@@ -164,6 +175,8 @@ class IncidentLog:
     def _close(self, entry: Entry) -> None:
         entry.going, event = False, entry.event
         self.open.remove(entry)
+        if not any(changed is entry for changed, _ in list(self.changes)[-GAP:]):
+            self.changes.append((entry, []))
         if event.stop - event.start <= 3 and not entry.reviewed:
             entry.event = replace(
                 event, findings={j: replace(f, kind=SPIKE) for j, f in event.findings.items()}
