@@ -114,10 +114,10 @@ def main():
         "Pendulum, worst of 21 attacks": f"state RMS {worst:.2f} times the unattacked loop's",
     }
     for name in records.MEASURED if records.folder() else ():
-        blamed, median, most, fate = online.on_a_record(name, 1500)
+        blamed, median, most, delay = online.on_a_record(name, 1500)
         results[name] = (
             f"blame in {blamed:.1%} of healthy samples; steps of {median:.1f} in the median and "
-            f"{most:.0f} at worst; the bias is {fate}"
+            f"{most:.0f} at worst; samples to name a bias: {delay}"
         )
     if records.folder():
         results["BATADAL"] = "S = {:.3f}; {:.1%} of quiet hours unflagged".format(*online.batadal())

@@ -4,6 +4,7 @@ import pytest
 
 import control_secure as cs
 from benchmarks import agreement, records
+from benchmarks.simulation import Rig
 
 
 def test_the_papers_example(plant, clean, live):
@@ -45,7 +46,14 @@ def test_the_slicot_models(data, noise):
     for name, model in records.slicot().items():
         result, liar = agreement.checked(model, noise)
         assert result.model_fits, name
-        assert result.agree or result.reason, name
+        assert result.agree, name
         for verdict in (result.data, result.model):
             assert set(verdict.attacked) <= {liar}, name
             assert liar not in verdict.attack_free, name
+
+
+def test_the_wrong_response_is_named(rng):
+    plant = ct.ss(np.diag([0.5, 0.8]), np.eye(2), [[1, 0], [1, 1], [1, -1]], 0, 1.0)
+    rig, wrong = Rig(plant), ct.ss(plant.A, plant.B, [[1, 0], [1, 1.5], [1, -1]], 0, 1.0)
+    with pytest.warns(UserWarning, match=r"wrong from u\[1\] to y\[1\]\)"):
+        cs.cross_check(wrong, rig.record(rng, 2000), rig.record(rng, 300))

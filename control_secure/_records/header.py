@@ -55,6 +55,10 @@ class Layout:
             return found, distinct >= used - 2 and len(names) >= width - 1, distinct
 
         above = [line for line in filled if line < first and any(merit(line)[:2])]
+        if not any(merit(line)[0] for line in above):
+            # A block of settings can look like data, so the header may lie below it.
+            below = (k for k, row in filled.items() if k > first and not _is_data(row, used))
+            above += [line for line in below if merit(line)[0]][:1]
         if not above:
             return cls([str(k) for k in range(width)], None, first, width)
         top = max(above, key=merit)

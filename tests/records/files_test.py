@@ -1,5 +1,6 @@
 """A file as people really save it gives the clean file's verdict."""
 
+import contextlib
 import tracemalloc
 
 import control as ct
@@ -82,6 +83,11 @@ FORMS = {
         with_line(csv(t), 50, ",".join(t.columns)) + "End of export\n"
     ),
     "markers": marked,
+    "units in cells": lambda t: csv(t.assign(l3=t.l3.map("{} bar".format))),
+    "comment in the data": lambda t: with_line(csv(t), 30, "# pump restarted"),
+    "settings that look like data": lambda t: "Samples,80,80,80,80\nX0,0,0,0,0\n" + csv(t),
+    "row counter": lambda t: csv(t.assign(RECORD=np.arange(ROWS))),
+    "one row for each tag": lambda t: csv(t.melt("time", var_name="tag")),
     "ISO": dated("%Y-%m-%dT%H:%M:%S.%fZ"),
     "day first": dated("%d.%m.%Y %H:%M"),
     "month first": dated("%m/%d/%y %I:%M:%S %p"),
@@ -233,3 +239,15 @@ def test_memory_is_proportional_to_the_file(tmp_path, rng):
     tracemalloc.stop()
     np.testing.assert_array_equal(read.y, table[["a", "b", "c"]].T)
     assert peak < 4 * (tmp_path / "long.csv").stat().st_size
+
+
+def test_a_corrupted_log_is_read_or_refused_with_a_value_error(tables, tmp_path, rng):
+    whole, read = np.frombuffer(csv(tables[1]).encode(), np.uint8), 0
+    for _ in range(60):
+        damaged = whole[: rng.integers(len(whole) // 2, len(whole))].copy()
+        damaged[rng.integers(len(damaged), size=2)] = rng.integers(256, size=2)
+        with contextlib.suppress(ValueError):
+            log = cs.read_log(write(tmp_path / "log.csv", damaged.tobytes()), inputs="Kraft")
+            assert len(log.t) <= 2 * ROWS
+            read += 1
+    assert read >= 10

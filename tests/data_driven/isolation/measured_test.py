@@ -1,34 +1,44 @@
 """Quick versions of the benchmarks on third-party records."""
 
-import numpy as np
 import pytest
 
-from benchmarks import cases, records, trial
+import control_secure as cs
+from benchmarks import cases, field, records, trial
 
 
 @pytest.mark.parametrize(
     ("name", "windows", "exact"),
     [
-        ("mirror", 30, 0.99),
-        ("frame", 10, 0.98),
-        ("steam-generator", 60, 0.88),
-        ("evaporator", 30, 0.5),
+        ("mirror", 5, 0.99),
+        ("frame", 2, 0.9),
+        ("steam-generator", 10, 0.75),
+        ("mast", 5, 0.85),
+        ("evaporator", 10, 0.35),
     ],
 )
-def test_window_trial(data, name, windows, exact):
-    record = records.measured(name)
-    result = trial.window_trial(record, trial.ours(*record[:2]), windows, seed=1)
+def test_field_trial(data, name, windows, exact):
+    result = trial.field_trial(records.measured(name), windows)
     assert result["exact"] >= exact
     assert result["false alarm"] <= 0.02
-    assert result["wrong blame"] <= 0.02
+    assert result["wrong blame"] <= 0.03
 
 
 def test_the_overdriven_mirror_is_not_blamed(data):
-    assert cases.overdriven_mirror(20)[0] <= 0.05
+    assert cases.overdriven_mirror(4)[0] == 0
 
 
-def test_batadal(data):
-    named, healthy = cases.batadal(stride=120)
-    for number, verdict in named.items():
-        assert verdict.attacked == (cases.BATADAL_NAMED[number][2],)
-    assert np.mean([bool(verdict.attacked) for verdict in healthy]) <= 0.05
+def test_batadal_in_one_call(data):
+    verdict = cs.identify_attacks(*field.batadal_records())
+    score, quiet = field.batadal_score(field.flagged(verdict.incidents, len(verdict.timeline)))
+    assert score >= 0.93
+    assert quiet >= 0.96
+    assert "L_T7" in field.during(verdict, *field.BATADAL[1])
+    assert field.during(verdict, *field.BATADAL[5]) == []
+
+
+def test_process_faults_are_no_sensors_fault(data):
+    assert field.tennessee_counts(field.tennessee([0, 4, 8, 14])) == (3, 0, 0)
+
+
+def test_the_masts_dead_sensors(data):
+    assert field.mast_errors(cs.identify_attacks(*field.mast_records())).max() <= 0.01
