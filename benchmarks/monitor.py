@@ -7,7 +7,7 @@ from tqdm import tqdm
 
 import control_secure as cs
 
-from . import loop, online, records, trial
+from . import causes, loop, online, records, trial
 from .common import machine, save_figure, save_table, side_by_side
 from .simulation import Rig, random_plant
 
@@ -113,6 +113,16 @@ def main():
         "Detection delay": f"{ratios.min():.1f} to {ratios.max():.1f} times the CUSUM's",
         "Pendulum, worst of 21 attacks": f"state RMS {worst:.2f} times the unattacked loop's",
     }
+    outcomes = []
+    for seeded in map(np.random.default_rng, tqdm(range(100, 105), "causes")):
+        own = causes.random_rig(seeded)
+        known = cs.learn_behavior(own.record(seeded, 3000))
+        outcomes += [online.is_right_in_time(known, own, seeded, case) for case in causes.CASES]
+    results[f"{len(outcomes)} simulated causes"] = (
+        "{} right within 100 samples; {} with every honest reading kept".format(
+            *np.sum(outcomes, 0)
+        )
+    )
     for name in records.MEASURED if records.folder() else ():
         blamed, median, most, delay = online.on_a_record(name, 1500)
         results[name] = (

@@ -15,7 +15,7 @@ from ._data_driven.behavior.behavior import Behavior
 from ._data_driven.isolation.identify import identify_attacks
 from ._data_driven.isolation.self_check import learn_behavior
 from ._data_driven.probing.rise import rises
-from ._incident import Incident
+from ._matching import headline, overlap, paired
 from ._model_based.degree import staircase_degrees
 from ._model_based.detectors import ColouredNoiseDetector, GaussianDetector, detector_for
 from ._model_based.noise import with_estimated_noise
@@ -166,12 +166,16 @@ def cross_check(
     reasons += _structure_reasons(table, behavior._learned.exact)
     if differing:
         reasons.append(_status_reason(differing, data, model.verdict, bool(misfits)))
-    pairs = _paired(data, model.verdict)
+    end = live.t[-1] + live.dt
+    pairs = paired(data, model.verdict, end)
     for number, (ours, theirs) in enumerate(pairs, 1):
-        table[f"incident {number}"] = _headline(ours), _headline(theirs)
+        table[f"incident {number}"] = headline(ours), headline(theirs)
     if lone := [str(number) for number, pair in enumerate(pairs, 1) if None in pair]:
         reasons.append(f"Only one side finds incident {listing(lone)}.")
-    agree = not (differing or lone)
+    apart = [str(k) for k, (a, b) in enumerate(pairs, 1) if a and b and overlap(a, b, end) < 0.5]
+    if apart:
+        reasons.append(f"The spans of incident {listing(apart)} differ by more than half.")
+    agree = not (differing or lone or apart)
     return CrossCheck(
         data, model.verdict, agree, not misfits, ByLabel(table.items()), " ".join(reasons)
     )
@@ -188,37 +192,6 @@ def _point(operating_point: Any, sys: System, plant: Plant, clean: Record) -> Po
     _, units, model = _calibrated(plant, centre.removed(clean))
     states = smooth(Filter(with_offsets(model)), *units.signals(centre.removed(clean)))[0]
     return replace(centre, y=centre.y + units.sensor * states[:, model.order :].mean(axis=0))
-
-
-def _paired(data: Verdict, model: Verdict) -> list[tuple[Incident | None, Incident | None]]:
-    """Pair the incidents that blame the same, and share at least half of their joint span."""
-    record = data._details.record
-
-    def same(*both: Incident) -> bool:
-        starts = [each.start for each in both]
-        ends = [record.t[-1] + record.dt if each.end is None else each.end for each in both]
-        overlap, joint = min(ends) - max(starts), max(ends) - min(starts)
-        return _blamed(both[0]) == _blamed(both[1]) and 2 * overlap >= joint
-
-    left = list(model.incidents)
-    pairs: list[tuple[Incident | None, Incident | None]] = []
-    for incident in data.incidents:
-        match = next((other for other in left if same(incident, other)), None)
-        pairs.append((incident, match))
-        left = [other for other in left if other is not match]
-    return pairs + [(None, other) for other in left]
-
-
-def _blamed(incident: Incident) -> str:
-    named = sorted(incident.channels) if incident.cause in ("sensor", "input") else []
-    return f"{incident.cause} {', '.join(named)}".strip()
-
-
-def _headline(incident: Incident | None) -> str:
-    if incident is None:
-        return "none"
-    start, end = incident._when
-    return f"{_blamed(incident)} from {start}" + f" to {end}" * bool(end)
 
 
 def _calibrated(plant: Plant, clean: Record) -> tuple[Sampled, Units, Model]:

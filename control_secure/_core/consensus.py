@@ -70,6 +70,10 @@ class KalmanDetector(Detector):
         """Return the model's inputs and all readings, as the filter of `kept` takes them."""
         return self.u, self.y
 
+    def nonlinear_part(self, kept: Subset) -> Array:
+        """Return what `signals` took off the readings, to make them a linear plant's."""
+        return np.zeros((1, self.y.shape[1]))
+
     @abstractmethod
     def ratios(self, kept: Subset) -> Array:
         """Return the evidence against each sensor of `kept`, over its threshold."""

@@ -47,7 +47,11 @@ def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
     if best is None:
         return [unexplained(isolator, span) for span in isolator.spans]
     findings, traces, taps = _sensor_faults(isolator, best)
-    if suspects := _imitable(isolator, best, findings, traces):
+    # How far the plant was driven is read off the kept sensors, which may be in doubt themselves.
+    suspects = (
+        None if best.sensors < doubtful.sensors else _imitable(isolator, best, findings, traces)
+    )
+    if suspects:
         doubtful |= PLANT | Hypothesis(suspects[0])
         basis = suspects[1]
     events = _grouped({j: own for j, own in findings.items() if j not in doubtful.sensors}, traces)
@@ -144,9 +148,13 @@ def _sensor_faults(
     detector, kept = isolator.detector(best), isolator.kept(best)
     taps = isolator.bank.taps(detector, kept, best.sensors)
     traces, y, findings = traces_of(detector, kept, taps), detector.signals(kept)[1], {}
+    part = detector.nonlinear_part(kept)
     for j in sorted(best.sensors):
         spans = _own_spans(isolator, best, Hypothesis(frozenset([j])))
-        findings[j] = _faults(y[:, j], traces[j].estimate, taps[j], spans, isolator.bank.irregular)
+        traces[j] = Trace(traces[j].estimate + part[:, j], traces[j].evidence)
+        findings[j] = _faults(
+            y[:, j] + part[:, j], traces[j].estimate, taps[j], spans, isolator.bank.irregular
+        )
     return findings, traces, taps
 
 

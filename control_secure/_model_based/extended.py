@@ -159,6 +159,9 @@ class ExtendedDetector(GaussianDetector):
         y[:, indices(kept)] = states @ kalman.model.C.T + own.innovations
         return 0 * self.u, y
 
+    def nonlinear_part(self, kept: Subset) -> Array:
+        return np.nan_to_num(self.y - self.signals(kept)[1])
+
     def guess(self, sensors: Subset, trusted: Subset) -> Subset:
         return frozenset()
 

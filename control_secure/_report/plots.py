@@ -6,6 +6,7 @@ import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from .._core.hypotheses import Event
@@ -84,8 +85,11 @@ def draw(figure: Figure, verdict: Verdict, sensors: list[int]) -> tuple[Any, Any
         for column, axis in enumerate(axes[row]):
             lines[row, column] = list(axis.lines)
             for event in details.events:
-                if j in event.undecided or (event.cause != "input" and j in event.channels):
+                if event.cause != "sensor" or j in event.channels or j in event.undecided:
                     shade(axis, record, event)
+    if others := sorted({event.cause for event in details.events} - {"sensor"}):
+        patches = [Patch(color=CAUSE_COLOURS[x], alpha=0.25, label=f"{x} incident") for x in others]
+        figure.legend(handles=patches, loc="outside lower left", ncols=3, frameon=False)
     for column in axes.T:
         lowest = [axis for axis in column if axis.get_visible()][-1]
         lowest.tick_params(labelbottom=True)

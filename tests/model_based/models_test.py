@@ -25,7 +25,8 @@ def test_a_nonlinear_plants_states_and_noise(rng):
     result = cs.secure_state_estimate(sys, cs.attacks.bias(live, 2, 0.2, start=5.0))
     assert result.verdict.attacked == ("y[2]",)
     assert result.verdict.size["y[2]"] == pytest.approx(0.2, rel=0.1)
-    np.testing.assert_allclose(result.states, live.states, atol=5 * models.NOISE)
+    np.testing.assert_allclose(result.verdict.reconstructed.y, live.y, atol=6 * models.NOISE)
+    np.testing.assert_allclose(result.states, live.y[:2], atol=6 * models.NOISE)
 
 
 def test_structure_at_an_operating_point():

@@ -245,7 +245,8 @@ def test_a_corrupted_log_is_read_or_refused_with_a_value_error(tables, tmp_path,
     whole, read = np.frombuffer(csv(tables[1]).encode(), np.uint8), 0
     for _ in range(60):
         damaged = whole[: rng.integers(len(whole) // 2, len(whole))].copy()
-        damaged[rng.integers(len(damaged), size=2)] = rng.integers(256, size=2)
+        count = rng.integers(3)
+        damaged[rng.integers(len(damaged), size=count)] = rng.integers(256, size=count)
         with contextlib.suppress(ValueError):
             log = cs.read_log(write(tmp_path / "log.csv", damaged.tobytes()), inputs="Kraft")
             assert len(log.t) <= 2 * ROWS

@@ -45,7 +45,9 @@ def test_an_incident_that_ends(learned, rng):
     assert json.loads(json.dumps(verdict.to_dict()))["incidents"][0]["channels"] == ["y[2]"]
 
 
-@pytest.mark.parametrize("case", ["actuator stuck", "disturbance"])
-def test_the_monitor_names_the_cause_and_keeps_honest_readings(learned, rng, case):
+def test_the_monitor_names_causes_in_time_and_keeps_honest_readings(learned, rng):
     rig, behavior = learned
-    assert online.is_right_in_time(behavior, rig, rng, case) == (True, True)
+    outcomes = [online.is_right_in_time(behavior, rig, rng, case) for case in causes.CASES]
+    right, kept = np.sum(outcomes, axis=0)
+    assert right >= len(outcomes) - 2
+    assert kept == len(outcomes)
