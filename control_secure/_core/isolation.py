@@ -263,7 +263,7 @@ class Isolator:
                 if self.has_lead_in and ranking[other] < least:
                     break
                 if other.plant and fitting:
-                    continue  # It has more freedom than the cause that fits, and gains nothing by it.
+                    continue  # It has more freedom than the cause that fits, to no gain.
                 # A chance alarm under another filter must not cost a far likelier cause its place.
                 likelier = self.has_lead_in and ranking[other] > ranking[cause] + decisive
                 if self.fits(rest | other, CLEAR if likelier else 1.0):

@@ -149,6 +149,7 @@ def _solve_linear(
     if sensor_noise is not None:
         return solved(models)
     best, kind = best_noise(models, *units.signals(record))
+    problem.noise_is_estimated = True
     return solved([best], kind, _ESTIMATED_NOISE)
 
 
@@ -162,7 +163,10 @@ def _is_noise_free(result: StateEstimate) -> bool:
         return False
     # A sensor that fits exactly shows a noise-free plant, unless it just stands still.
     readings = verdict._details.record.y[:, kept]
-    noisy = set(verdict.kind.values()) == {"noise"}
+    # Noise on the others is taken as their own, unless it drowns their signal.
+    signal = dict(zip(verdict.sensors, np.std(verdict.reconstructed.y, axis=1), strict=True))
+    drowned = any(size > signal[label] for label, size in verdict.size.items())
+    noisy = set(verdict.kind.values()) == {"noise"} and not drowned
     return not noisy and (not any(kept) or bool(np.any(np.abs(np.diff(readings, axis=0)) > 0)))
 
 

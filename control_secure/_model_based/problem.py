@@ -12,7 +12,7 @@ from .._core.description import in_units
 from .._core.hypotheses import Event
 from .._core.incidents import find_events
 from .._core.kalman import Filter, Model, start_spread
-from .._core.numerics import Array, check_size, mostly_missing
+from .._core.numerics import Array, bridged, check_size, mostly_missing
 from .._core.search import Subset
 from .._records import arguments
 from .._records.record import Record, System
@@ -28,6 +28,8 @@ _MOST_SUBSETS = 100
 #: The state is estimated without a liar from so many samples before its onset to as many after
 #: its end, since neither is known exactly.
 _NEAR = 1024
+#: Sensors of one plant seldom differ by more than this factor in their ratio of noise to signal.
+_ODD_NOISE = 10.0
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,7 @@ class EstimationProblem:
             trusted, record.sensors, record.inputs
         )
         self.false_alarm = arguments.probability(false_alarm, "false_alarm")
+        self.noise_is_estimated = False
         self.absent = subset_of(mostly_missing(record.y))
         self.sensors = frozenset(range(sensors)) - self.absent
 
@@ -123,6 +126,9 @@ class EstimationProblem:
             )
             bound = self._error_bound(bank, liars, states, hidden - len(liars))
             bound = (bound[:, :order] * units.state).T
+        drowned: Subset = frozenset()
+        if self.noise_is_estimated:
+            drowned = (_drowned(bank, states) & self.sensors) - liars - self.trusted
         hint = ""
         if self.point is ORIGIN and any(e.start == 0 and e.cause != "sensor" for e in events):
             hint = "The record misfits from the start; is an operating_point missing?"
@@ -131,13 +137,16 @@ class EstimationProblem:
             f"The misfit of {names(record, doubted)} may be due to the noise, which is coloured."
             if doubted
             else "",
+            f"The noise on {names(record, drowned)} exceeds the signal, and may be an attack."
+            if drowned
+            else "",
             self._caveat(),
             note,
             hint,
         ]
         inputs = np.zeros(len(record.inputs)), np.ones(len(record.inputs))
         events = [in_units(event, (0 * units.sensor, units.sensor), inputs) for event in events]
-        verdict = make_verdict(record, events, self.absent | doubted, reasons)
+        verdict = make_verdict(record, events, self.absent | doubted | drowned, reasons)
         return StateEstimate(
             record.t.copy(), (states[:, :order] * units.state + self.point.x).T, verdict, bound
         )
@@ -178,6 +187,14 @@ class EstimationProblem:
             deviation += np.sqrt(np.diag(kalman.error))
             bound = np.maximum(bound, np.sqrt(room[:, indices(group)].sum()) * deviation)
         return bound
+
+
+def _drowned(bank: ModelBank, states: Array) -> Subset:
+    """Return the sensors whose readings, unlike the others', are mostly noise."""
+    signal = bridged(states @ bank.model.C.T + bank.u @ bank.model.D.T).std(axis=0)
+    ratio = np.sqrt(np.diag(bank.model.R)) / (signal + 1e-300)
+    typical = np.quantile(ratio, 0.5, method="lower")
+    return subset_of((ratio > max(1.0, _ODD_NOISE * typical)) & (signal > 0))
 
 
 def _dropped(event: Event) -> Subset:

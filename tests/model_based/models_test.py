@@ -64,3 +64,11 @@ def test_a_log_in_engineering_units(rng):
 def test_an_input_that_one_sensor_sees_cannot_be_told_from_it():
     plant = ct.ss(-np.diag([1.0, 2.0]), np.eye(2), [[1, 0], [1, 1]], 0)
     assert cs.fault_isolability(plant).to_numpy().tolist() == [[True, True], [True, False]]
+
+
+def test_noise_from_the_first_sample_is_not_vouched_for(rng):
+    rig = causes.random_rig(rng)
+    u, y, _ = rig.arrays(rng, 500)
+    y[:, 2] += 3 * rig.size[2] * rng.standard_normal(500)
+    verdict = cs.secure_state_estimate(rig.plant, response(u, y)).verdict
+    assert set(verdict.sensors) - set(verdict.attack_free) == {"y[2]"}

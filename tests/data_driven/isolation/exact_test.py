@@ -98,10 +98,7 @@ def test_verdict_equals_brute_force_in_any_units_and_order(seed):
 
 @settings(max_examples=120)
 @given(SEEDS)
-@example(2024).xfail(
-    reason="the model side, estimating the noise, takes a noise attack for sensor noise",
-    raises=AssertionError,
-)
+@example(2024)
 def test_sparse_layouts_and_collusion_equal_brute_force(seed):
     rng, plant, u, clean, fresh, live = random_case(seed, sparse=True)
     most = None if rng.random() < 0.5 else int(rng.integers(plant.noutputs))
