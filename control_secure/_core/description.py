@@ -12,7 +12,7 @@ from .hypotheses import PLANT, Event, Hypothesis
 from .isolation import MOST_CAUSES, Explanation, Isolator
 from .kalman import Filter
 from .likelihood import unknown_input
-from .numerics import OVERLAP, Array, overlapping_blocks
+from .numerics import OVERLAP, Array, overlapping_blocks, stretches
 from .pacing import spend
 from .reconstruction import Trace, traces_of
 from .recursions import propagate
@@ -37,6 +37,8 @@ _SIMULATED = 1024
 _UNINFORMED = 0.7
 #: A misfit under this many times its threshold is not far past it.
 _FAINT = 1.6
+#: A clean record holds few windows longer than this, so it says little of slower changes.
+_SLOW = 1024
 #: The chance that a noise-free attack is taken for a change of the plant.
 _CHANGE_CHANCE = 1e-6
 
@@ -163,8 +165,7 @@ def basis_of(taps: Array) -> str:
 
     If that deviation is about as large as the sensor's own, the other channels say nothing of it.
     """
-    healthy = np.sqrt(np.mean(1 / np.abs(np.fft.rfft(taps, 4096)) ** 2))
-    return "own past" if healthy > _UNINFORMED else "others"
+    return "own past" if _healthy_size(taps) > _UNINFORMED else "others"
 
 
 def _own_spans(isolator: Isolator, best: Hypothesis, cause: Hypothesis) -> list[slice]:
@@ -196,7 +197,30 @@ def _faults(
                 if start < stop
                 else replace(found, start=near[0].start, stop=near[-1].stop)
             )
-    return findings
+    if not (irregular and spans):
+        return findings
+    return [part for found in findings for part in _shown(found, reading - estimate, taps, spans)]
+
+
+def _shown(found: Finding, deviation: Array, taps: Array, spans: list[slice]) -> list[Finding]:
+    """Cut from a finding the long stretches that raise no alarm and deviate no more than usual."""
+    shown = np.ones(len(deviation), dtype=bool)
+    quiet = np.zeros(len(deviation), dtype=bool)
+    quiet[found.start : found.stop] = True
+    for span in spans:
+        quiet[span] = False
+    for run in stretches(quiet):
+        if run.stop - run.start > _SLOW // 4:
+            typical = np.median(np.nan_to_num(np.abs(deviation[run]), nan=np.inf))
+            shown[run] = typical > 2 * _healthy_size(taps)
+    runs = stretches(shown[found.start : found.stop])
+    parts = [replace(found, start=found.start + r.start, stop=found.start + r.stop) for r in runs]
+    return parts or [found]
+
+
+def _healthy_size(taps: Array) -> float:
+    """Return the RMS of the signal that `taps` whiten."""
+    return float(np.sqrt(np.mean(1 / np.abs(np.fft.rfft(taps, 4096)) ** 2)))
 
 
 def _diagnosed(reading: Array, estimate: Array, taps: Array, spans: list[slice]) -> list[Finding]:
@@ -298,7 +322,7 @@ def _imitable(
     Beyond the learned range, a nonlinearity's error grows with the square of the signals, so
     it can be what starts a misfit there. Within it, a disturbance or a change can show in any
     sensors that the others do not pin down. It is a rival if it would explain several at once,
-    or a shapeless misfit not far past what an irregular plant has already done.
+    or a shapeless or slow misfit not far past what an irregular plant has already done.
     """
     bank = isolator.bank
     if not findings or not bank.plant_events:
@@ -325,7 +349,7 @@ def _imitable(
         misfit = isolator.detector(without).misfit(isolator.kept(without))
         if misfit < 2 * hardest**2 - 1:
             beyond.add(j)
-        elif bank.irregular and j in shapeless and misfit < _FAINT:
+        elif bank.irregular and (j in shapeless or _is_slow(findings[j])) and misfit < _FAINT:
             faint.add(j)
     if beyond:
         return frozenset(beyond | faint), "beyond"
@@ -335,6 +359,10 @@ def _imitable(
     if (several or faint) and isolator.fits_any_state():
         return frozenset(findings if several else faint), "ambiguous"
     return None
+
+
+def _is_slow(findings: list[Finding]) -> bool:
+    return findings[-1].stop - findings[0].start > _SLOW
 
 
 def _follows_inputs(u: Array, deviation: Array, found: Finding) -> bool:

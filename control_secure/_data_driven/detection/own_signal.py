@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._core.diagnosis import Finding, best_stretch
 from ..._core.numerics import NOISE_FLOOR, Array, Mask, complete_rows, moving_mean, stretches
-from ..learning.staleness import HELD, INTERPOLATED
+from ..learning.staleness import CUT_OFF, HELD, INTERPOLATED
 from .repetition import find_repetitions
 from .saturation import past_saturation
 from .thresholds import Baseline
@@ -29,8 +29,14 @@ def own_signal_faults(
     ) & (tolerance == 0)
     # Between a historian's stored points, a flat or a repeated stretch is nothing unusual.
     noisy &= baseline.conditioning.staleness.habit != INTERPOLATED
-    found = find_repetitions(y, baseline.y, steps, noisy, _REPETITION_SHARE * false_alarm)
-    others = [*past_saturation(baseline, y).items(), *_changed_habits(baseline, y, noisy, noise)]
+    # Whether a sensor rightly rests at its cut-off is for the model to say.
+    habits = baseline.conditioning.staleness
+    measured = np.where(habits.missing(y) & (habits.habit == CUT_OFF), np.nan, y)
+    found = find_repetitions(measured, baseline.y, steps, noisy, _REPETITION_SHARE * false_alarm)
+    others = [
+        *past_saturation(baseline, y).items(),
+        *_changed_habits(baseline, measured, noisy, noise),
+    ]
     for sensor, fault in others:
         if not any(j == sensor and f.start < fault.stop and fault.start < f.stop for j, f in found):
             found.append((sensor, fault))
