@@ -177,16 +177,17 @@ def _absorbed(events: list[Event]) -> list[Event]:
     """Withdraw blame that rests on a sensor's own past, if it begins in a plant event.
 
     That past shows nothing of how an irregular plant makes the sensor read when it is upset.
+    Nor is a misfit blamed that has no fault's shape and starts when the plant event does.
     """
     upsets = [event for event in events if event.cause in ("plant", "unknown")]
 
     def judged(event: Event) -> Event:
         copied = any(found.delay for found in event.findings.values())
-        if (
-            event.basis != "own past"
-            or copied
-            or not any(upset.start - GAP <= event.start <= upset.stop + GAP for upset in upsets)
-        ):
+        shapeless = all(found.kind == "other" for found in event.findings.values())
+        during = any(upset.start - GAP <= event.start <= upset.stop + GAP for upset in upsets)
+        together = any(abs(upset.start - event.start) < GAP for upset in upsets)
+        weak = (event.basis == "own past" and during) or (shapeless and together)
+        if event.cause != "sensor" or copied or not weak:
             return event
         sensors = frozenset(event.channels)
         return replace(
