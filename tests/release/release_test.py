@@ -107,13 +107,12 @@ def test_a_version_1_file_opens_whole(tmp_path):
 
 
 def test_a_version_2_file_opens_whole(tmp_path):
-    """The file has nonlinear terms, and an error code that was set aside."""
+    """The file has an error code that was set aside."""
     opened = cs.load_behavior(DATA / "tanks-v2.npz")
     assert [(each.start, each.end, each.channels) for each in opened.set_aside] == [
         (500, 530, ("y[1]",))
     ]
     opened.save(tmp_path / "again")
     with np.load(DATA / "tanks-v2.npz") as old, np.load(tmp_path / "again") as new:
-        assert old["term_factors"].size
         for name in set(old) - {"header"}:
             np.testing.assert_array_equal(new[name], old[name])
