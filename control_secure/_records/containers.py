@@ -19,6 +19,7 @@ from scipy.sparse import issparse
 
 from .._core.numerics import MAX_CELLS
 from .._files import TooLargeError, check_unpacked
+from .cells import is_quantity
 from .record import listing
 
 #: The most bytes of a workbook's XML; openpyxl keeps its shared strings in memory.
@@ -70,6 +71,11 @@ def sheet_rows(file: Path, sheet: str | int) -> list[list[Any]]:
     # The readers of zip and XML share no narrower class of error.
     except Exception as error:
         raise ValueError(f"its sheet {sheet!r} cannot be read ({error})") from error
+    if len(book.sheetnames) > 1 and not any(is_quantity(cell) for row in rows for cell in row):
+        raise ValueError(
+            f"its sheet {page.title!r} holds no numbers; give sheet, as one of "
+            f"{listing(book.sheetnames)}"
+        )
     return [row + [""] * (width - len(row)) if row else row for row in rows]
 
 

@@ -252,3 +252,12 @@ def test_a_corrupted_log_is_read_or_refused_with_a_value_error(tables, tmp_path,
             assert len(log.t) <= 2 * ROWS
             read += 1
     assert read >= 10
+
+
+def test_a_cover_sheet_is_refused_with_the_names_of_the_others(tables, behavior, tmp_path):
+    with pd.ExcelWriter(tmp_path / "log.xlsx") as book:
+        pd.DataFrame(columns=["Plant seven"]).to_excel(book, sheet_name="Cover", index=False)
+        tables[1].to_excel(book, sheet_name="Data", index=False)
+    with pytest.raises(ValueError, match="give sheet, as one of Cover, Data"):
+        cs.read_log(tmp_path / "log.xlsx", inputs="Kraft")
+    check(behavior, cs.read_log(tmp_path / "log.xlsx", inputs="Kraft", sheet="Data"))
