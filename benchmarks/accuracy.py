@@ -78,6 +78,8 @@ def simulated_cases():
         yield "six in turn", causes.is_each_in_turn(cs.identify_attacks(behavior, live), starts)
         for case in learning.CASES:
             yield case.__name__.replace("_", " "), case(rig, rng)
+        for share in (0.2, 0.3, 0.4):
+            yield f"a clean record {share:.0%} poisoned", learning.survives(share)(rig, rng)
         for name in habits.HABITS:
             yield name, all(habits.habit_case(name, rng))
         yield from zip(("tanks, healthy", "tanks, a ramp"), habits.tank_case(rng), strict=True)

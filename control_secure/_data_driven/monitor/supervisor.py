@@ -216,6 +216,11 @@ class Supervisor:
         # A lie that has grown gross needs no review to show when it ends.
         grown = np.abs(sample.scores) * tuning.unit > 2 * tuning.gate
         memory.blame[(status == ATTACKED) & (memory.blame == SUBTLE) & grown] = CONFIRMED
+        # Nor does one that outlasts a glitch while all the other sensors stay calm.
+        calm = not (sample.misfits or memory.counters[ALARM] or memory.counters[UPSET])
+        if calm and out.sum() == 1 and sample.used.any():
+            lasting = (memory.blame == GROSS) & (memory.age > GLITCH) & (memory.quiet == 0)
+            status[out & lasting & grown & gate.doubtable] = ATTACKED
         gross = memory.blame != SUBTLE
         glitch = (
             (memory.blame == GROSS) & (memory.age - memory.quiet <= GLITCH) & (memory.quiet > 0)
