@@ -128,7 +128,7 @@ def algorithm1(
     clean : TimeResponseData or dict
         A clean record, or its `subset_models`.
     response : TimeResponseData
-        The record to detector, with the same channels in the same order.
+        The record to judge, with the same channels in the same order.
     order, max_attacked : int
         The paper's n and M.
     threshold : float, optional

@@ -3,26 +3,21 @@
 from dataclasses import replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import fdtri
 
 from .consensus import indices
-from .diagnosis import SPIKE, Finding, diagnose, evidence_over_time, whitening_taps
+from .diagnosis import Finding, evidence_over_time, whitening_taps
+from .episodes import faults_of, healthy_size
 from .hypotheses import PLANT, Event, Hypothesis
+from .imitation import COVERED, imitable
 from .isolation import MOST_CAUSES, Explanation, Isolator
 from .kalman import Filter
 from .likelihood import unknown_input
-from .numerics import OVERLAP, Array, overlapping_blocks, stretches
+from .numerics import Array, overlapping_blocks
 from .pacing import spend
 from .reconstruction import Trace, traces_of
 from .recursions import propagate
 from .search import Subset
-from .spans import GAP
 
-#: Signals may exceed the clean record's by this factor and still count as covered.
-COVERED = 1.25
-#: The kinds that a wrong or disturbed model does not imitate.
-_SENSOR_KINDS = ("bias", "ramp", "freeze", "delay", SPIKE)
 #: The most sensors named as showing a plant event.
 _SHOWN = 4
 #: Sensors whose spans differ by no more samples than this are one incident.
@@ -35,12 +30,6 @@ _NOTICED = 6.0
 _SIMULATED = 1024
 #: An estimate that leaves this share of a sensor's deviation explains under half its variance.
 _UNINFORMED = 0.7
-#: A misfit under this many times its threshold is not far past it.
-_FAINT = 1.6
-#: A clean record holds few windows longer than this, so it says little of slower changes.
-_SLOW = 1024
-#: The chance that a noise-free attack is taken for a change of the plant.
-_CHANGE_CHANCE = 1e-6
 
 
 def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
@@ -51,7 +40,7 @@ def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
     findings, traces, taps = _sensor_faults(isolator, best)
     # How far the plant was driven is read off the kept sensors, which may be in doubt themselves.
     suspects = (
-        None if best.sensors < doubtful.sensors else _imitable(isolator, best, findings, traces)
+        None if best.sensors < doubtful.sensors else imitable(isolator, best, findings, traces)
     )
     if suspects:
         doubtful |= PLANT | Hypothesis(suspects[0])
@@ -154,7 +143,7 @@ def _sensor_faults(
     for j in sorted(best.sensors):
         spans = _own_spans(isolator, best, Hypothesis(frozenset([j])))
         traces[j] = Trace(traces[j].estimate + part[:, j], traces[j].evidence)
-        findings[j] = _faults(
+        findings[j] = faults_of(
             y[:, j] + part[:, j], traces[j].estimate, taps[j], spans, isolator.bank.irregular
         )
     return findings, traces, taps
@@ -165,7 +154,7 @@ def basis_of(taps: Array) -> str:
 
     If that deviation is about as large as the sensor's own, the other channels say nothing of it.
     """
-    return "own past" if _healthy_size(taps) > _UNINFORMED else "others"
+    return "own past" if healthy_size(taps) > _UNINFORMED else "others"
 
 
 def _own_spans(isolator: Isolator, best: Hypothesis, cause: Hypothesis) -> list[slice]:
@@ -175,77 +164,6 @@ def _own_spans(isolator: Isolator, best: Hypothesis, cause: Hypothesis) -> list[
     if len(best) == 1:
         return isolator.spans
     return isolator.detector(best - cause).spans(isolator.kept(best - cause))
-
-
-def _faults(
-    reading: Array, estimate: Array, taps: Array, spans: list[slice], irregular: bool
-) -> list[Finding]:
-    """Diagnose one channel. Irregular noise can pass for a fault, so one that has no shape of
-    its own is then held to the `spans` in which the thresholds were exceeded."""
-    findings = _diagnosed(reading, estimate, taps, spans)
-    for index, found in enumerate(findings if irregular and spans else ()):
-        if found.kind in ("other", "noise", "replay", "freeze") and not found.delay:
-            near = [s for s in spans if s.start < found.stop and found.start < s.stop]
-            near = near or [min(spans, key=lambda span: abs(span.start - found.start))]
-            start, stop = (
-                max(found.start, near[0].start - GAP // 4),
-                min(found.stop, near[-1].stop + GAP // 4),
-            )
-            stop = found.stop if len(reading) == found.stop < stop + 2 * GAP else stop
-            findings[index] = (
-                replace(found, start=start, stop=stop)
-                if start < stop
-                else replace(found, start=near[0].start, stop=near[-1].stop)
-            )
-    if not (irregular and spans):
-        return findings
-    return [part for found in findings for part in _shown(found, reading - estimate, taps, spans)]
-
-
-def _shown(found: Finding, deviation: Array, taps: Array, spans: list[slice]) -> list[Finding]:
-    """Cut from a finding the long stretches that raise no alarm and deviate no more than usual."""
-    shown = np.ones(len(deviation), dtype=bool)
-    quiet = np.zeros(len(deviation), dtype=bool)
-    quiet[found.start : found.stop] = True
-    for span in spans:
-        quiet[span] = False
-    for run in stretches(quiet):
-        if run.stop - run.start > _SLOW // 4:
-            typical = np.median(np.nan_to_num(np.abs(deviation[run]), nan=np.inf))
-            shown[run] = typical > 2 * _healthy_size(taps)
-    runs = stretches(shown[found.start : found.stop])
-    parts = [replace(found, start=found.start + r.start, stop=found.start + r.stop) for r in runs]
-    return parts or [found]
-
-
-def _healthy_size(taps: Array) -> float:
-    """Return the RMS of the signal that `taps` whiten."""
-    return float(np.sqrt(np.mean(1 / np.abs(np.fft.rfft(taps, 4096)) ** 2)))
-
-
-def _diagnosed(reading: Array, estimate: Array, taps: Array, spans: list[slice]) -> list[Finding]:
-    """Diagnose one channel, whose `spans` may be one fault or several.
-
-    A filter can follow a lasting fault, which then shows only as it starts and ends. So a
-    fault that is still going at the next span takes that span in.
-    """
-    whole = diagnose(reading, estimate, taps)
-    named = whole.kind not in ("other", SPIKE) and (whole.kind != "replay" or whole.delay)
-    if len(spans) < 2 or (
-        named and whole.start < spans[0].stop and whole.stop > spans[-1].start - 8
-    ):
-        return [whole]
-    findings, low, first, last = [], 0, 0, 0
-    while first < len(spans):
-        high = spans[last + 1].start - 1 if last + 1 < len(spans) else len(reading)
-        found = diagnose(reading[low:high], estimate[low:high], taps)
-        if found.stop == high - low and last + 1 < len(spans):
-            last = min(last + 1 + (last - first) // 4, len(spans) - 1)
-            continue
-        findings.append(replace(found, start=low + found.start, stop=low + found.stop))
-        low, first, last = max(findings[-1].stop, spans[last].stop), last + 1, last + 1
-        low = min(low, high - 2)
-    return findings
 
 
 def _unknown_input_faults(
@@ -269,7 +187,7 @@ def _unknown_input_faults(
     # What acts at the last sample shows only after it.
     fault[-1] = np.nan if not sized[order:].any() else fault[-1]
     spans = _own_spans(isolator, best, cause)
-    findings = _faults(recorded + fault, recorded, taps, spans, bank.irregular)
+    findings = faults_of(recorded + fault, recorded, taps, spans, bank.irregular)
     if cause.plant and spans:
         # With many states to move, the estimate can spread a plant event far back in time.
         findings = [
@@ -309,75 +227,6 @@ def _healthy_error(isolator: Isolator, kalman: Filter, kept: Subset, column: Arr
     return np.asarray(
         later @ column[: model.order] + (weighted - later @ kalman.gain) @ column[model.order :]
     )
-
-
-def _imitable(
-    isolator: Isolator,
-    best: Hypothesis,
-    findings: dict[int, list[Finding]],
-    traces: dict[int, Trace],
-) -> tuple[Subset, str] | None:
-    """Return the suspects whose misfit the plant could have caused, and on what basis.
-
-    Beyond the learned range, a nonlinearity's error grows with the square of the signals, so
-    it can be what starts a misfit there. Within it, a disturbance or a change can show in any
-    sensors that the others do not pin down. It is a rival if it would explain several at once,
-    or a shapeless or slow misfit not far past what an irregular plant has already done.
-    """
-    bank = isolator.bank
-    if not findings or not bank.plant_events:
-        return None
-    odd = {
-        j for j in findings if any(f.kind not in _SENSOR_KINDS and not f.delay for f in findings[j])
-    }
-    shapeless = {j for j in odd if findings[j][0].kind not in ("gain", "noise")}
-    if bank.exact:
-        (u, y), everyone = isolator.detector(best).signals(isolator.kept(best)), frozenset(findings)
-        changed = (
-            len(shapeless) > 1
-            and odd == everyone
-            and all(_follows_inputs(u, y[:, j] - traces[j].estimate, findings[j][0]) for j in odd)
-        )
-        return (everyone, "ambiguous") if changed and isolator.fits_any_state() else None
-    drive, beyond, faint = bank.drive(isolator.rows, isolator.kept(best)), set(), set()
-    for j in findings if bank.irregular else odd:
-        onset = next(
-            (s.start for s in isolator.spans if s.stop > findings[j][0].start), findings[j][0].start
-        )
-        hardest = drive[max(onset - GAP, 0) : onset + GAP // 3].max(initial=0.0) / COVERED
-        without = best - Hypothesis(frozenset([j])) if len(best) <= MOST_CAUSES else Hypothesis()
-        misfit = isolator.detector(without).misfit(isolator.kept(without))
-        if misfit < 2 * hardest**2 - 1:
-            beyond.add(j)
-        elif bank.irregular and (j in shapeless or _is_slow(findings[j])) and misfit < _FAINT:
-            faint.add(j)
-    if beyond:
-        return frozenset(beyond | faint), "beyond"
-    several = len(findings) > 1 and (
-        bank.irregular or any(findings[j][0].kind != "noise" for j in odd)
-    )
-    if (several or faint) and isolator.fits_any_state():
-        return frozenset(findings if several else faint), "ambiguous"
-    return None
-
-
-def _is_slow(findings: list[Finding]) -> bool:
-    return findings[-1].stop - findings[0].start > _SLOW
-
-
-def _follows_inputs(u: Array, deviation: Array, found: Finding) -> bool:
-    """Test whether past inputs help to predict a deviation, as they do if the plant has changed."""
-    rows = np.c_[deviation, u][found.start : min(found.stop, found.start + OVERLAP)]
-    lag = int(np.clip(len(rows) // (6 * rows.shape[1]), 1, 12))
-    if len(rows) < 3 * (lag + 1) * rows.shape[1]:
-        return False
-    windows = np.nan_to_num(sliding_window_view(rows, lag + 1, axis=0))
-    target, own = windows[:, 0, -1], np.c_[windows[:, 0, :-1], np.ones(len(windows))]
-    driven = np.c_[own, windows[:, 1:].reshape(len(windows), -1)]
-    alone, left = (np.sum((target - x @ np.linalg.lstsq(x, target)[0]) ** 2) for x in (own, driven))
-    added, spare = driven.shape[1] - own.shape[1], len(target) - driven.shape[1]
-    gain = alone / (left + 1e-12 * target @ target + 1e-300)
-    return bool(added and (gain - 1) * spare / added > fdtri(added, spare, 1 - _CHANGE_CHANCE))
 
 
 def _blinded(isolator: Isolator, best: Hypothesis) -> Subset:

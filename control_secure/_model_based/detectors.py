@@ -91,7 +91,7 @@ class HeavyTailDetector(GaussianDetector):
 class ColouredNoiseDetector(GaussianDetector):
     """A detector for coloured noise, of which only the size is known.
 
-    It contradicted on gross, lasting evidence alone, and doubts what white noise
+    It blames on gross, lasting evidence alone, and doubts what white noise
     would not give.
     """
 

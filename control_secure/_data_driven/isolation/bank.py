@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from ..._core.consensus import KalmanDetector, indices, subset_of
-from ..._core.description import COVERED
 from ..._core.hypotheses import Bank
+from ..._core.imitation import COVERED
 from ..._core.numerics import NOISE_FLOOR, Array, mostly_missing
 from ..._core.reconstruction import healthy_taps
 from ..._core.search import Subset

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..._core.consensus import subset_of
-from ..._core.description import COVERED, in_units
+from ..._core.description import in_units
 from ..._core.diagnosis import Finding
 from ..._core.hypotheses import Event, Hypothesis
+from ..._core.imitation import COVERED
 from ..._core.incidents import find_events
 from ..._core.numerics import Array
 from ..._core.spans import GAP

@@ -45,7 +45,7 @@ def identify_attacks(
     reference : Behavior, TimeResponseData or list of them
         The healthy behavior, or clean records to learn it from.
     response : TimeResponseData
-        The record to detector. NaN marks a missing sample.
+        The record to judge. NaN marks a missing sample.
     max_attacked : int, optional
         Count every explanation of an incident by at most this many sensors.
         By default only the smallest explanations count.
