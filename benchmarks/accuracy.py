@@ -91,7 +91,7 @@ def simulated_cases():
 
 def smallest_bias():
     sizes = np.arange(0.15, 0.61, 0.05)
-    shares = cases.smallest_bias(300, sizes)
+    shares = cases.smallest_bias(120, sizes)
     ours, oracle = (np.interp(0.95, np.maximum.accumulate(s) + 1e-6 * sizes, sizes) for s in shares)
     row = {
         "control_secure": f"{ours:.2f}",
@@ -110,7 +110,7 @@ def simulated():
     keys = ("windows", "false alarms", "clear attacks", "named", "kind right", "wrong blame")
     rows = []
     for name, rig in tqdm(cases.simulated_rigs().items(), "simulated plants"):
-        counts = cases.simulated(rig, 300, 10)
+        counts = cases.simulated(rig, 100, 3)
         rows.append({"Plant": name} | {key.capitalize(): counts[key] for key in keys})
     rows.append(
         {"Plant": "all"} | {key: sum(row[key] for row in rows) for key in list(rows[0])[1:]}

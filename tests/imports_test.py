@@ -17,7 +17,7 @@ LAYERS = [
     ["_data_driven.behavior"],
     ["_data_driven.isolation"],
     ["_data_driven.monitor", "_data_driven.probing"],
-    ["_model_based"],
+    ["_model_based", "_matching"],
     ["_cross_check"],
     ["_report"],
     ["_cli"],

@@ -11,11 +11,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from .description import basis_of, describe, shifted
+from .description import basis_of, describe, shifted, unexplained
 from .diagnosis import Finding, diagnose
 from .hypotheses import HEALTHY, Bank, Event, Hypothesis
 from .isolation import Explanation, Isolator
 from .numerics import OVERLAP, long_gaps, stretches
+from .pacing import spent
 from .progress import progress
 from .reconstruction import traces_of
 from .search import Subset
@@ -28,6 +29,9 @@ _LONGEST_FILL = 512
 #: A cause that runs into another misfit is believed by itself if it is of such a kind, which
 #: a plant event's gradual start is not.
 _ABRUPT = ("bias", "noise", "freeze", "delay")
+#: The work that isolation may take, in microseconds of a core: so much, and so much more for
+#: each reading. Spans that are left when it runs out are undecided.
+_WORK, _WORK_FOR_EACH = 3e7, 50.0
 
 Known = Sequence[tuple[int, Finding]]
 #: The first cause of a span is sought in so many samples, and has to explain as many alone.
@@ -41,7 +45,7 @@ def find_events(bank: Bank, known: Known = ()) -> list[Event]:
     for j in np.flatnonzero(np.isnan(bank.y).sum(axis=0) > _LONGEST_FILL).tolist():
         useless += [(j, gap) for gap in stretches(long_gaps(bank.y[:, j], _LONGEST_FILL))]
     edges = sorted({0, samples, *(edge for _, span in useless for edge in (span.start, span.stop))})
-    events = []
+    events, deadline = [], spent() + _WORK + _WORK_FOR_EACH * bank.y.size
     for start, stop in progress(list(pairwise(edges)), "finding incidents"):
         # Leaving a sensor out for longer does no harm, and gives a short piece its lead-in.
         margin = GAP * any(span.start < stop and start < span.stop for _, span in useless)
@@ -49,12 +53,12 @@ def find_events(bank: Bank, known: Known = ()) -> list[Event]:
         given = frozenset(
             j for j, span in useless if span.start < rows.stop and rows.start < span.stop
         )
-        events += _within(bank, rows, given)
+        events += _within(bank, rows, given, deadline)
     events += [_self_evident(bank, j, found, known) for j, found in known]
     return _merged(_absorbed(events) if bank.irregular else events)
 
 
-def _within(bank: Bank, rows: slice, given: Subset) -> list[Event]:
+def _within(bank: Bank, rows: slice, given: Subset, deadline: float) -> list[Event]:
     """Return the events in some rows."""
     pool = bank.sensors - given
     if not pool or rows.stop - rows.start < 2:
@@ -66,8 +70,20 @@ def _within(bank: Bank, rows: slice, given: Subset) -> list[Event]:
     for _ in progress(iter(lambda: bool(pending), False), "isolating causes"):
         rows, spans = pending.pop()
         rows = slice(max(rows.start, spans[0].start - OVERLAP), rows.stop)
+        if spent() > deadline:
+            rest = Isolator(bank, rows, [slice(0, 1)], given)
+            events += [
+                replace(
+                    unexplained(rest, slice(span.start - rows.start, span.stop - rows.start)),
+                    cause="unknown",
+                    basis="budget",
+                    rivals=Hypothesis(pool - bank.trusted),
+                )
+                for span in spans
+            ]
+            continue
         if len(spans) == 1:
-            events += _one_span(bank, rows, given)
+            events += _one_span(bank, rows, given, deadline)
             continue
         if spans[-1].stop - spans[0].start <= 2 * OVERLAP and (
             isolator := _isolator(bank, rows, given)
@@ -99,7 +115,7 @@ def _isolator(bank: Bank, rows: slice, given: Subset) -> Isolator | None:
     return Isolator(bank, rows, spans, given) if spans else None
 
 
-def _one_span(bank: Bank, rows: slice, given: Subset) -> list[Event]:
+def _one_span(bank: Bank, rows: slice, given: Subset, deadline: float) -> list[Event]:
     """Explain rows with one span, whose causes may act together or follow each other."""
     isolator = _isolator(bank, rows, given)
     if isolator is None:
@@ -121,7 +137,7 @@ def _one_span(bank: Bank, rows: slice, given: Subset) -> list[Event]:
     )
     if not _is_settled(before):
         return together
-    after = _within(bank, slice(cut, rows.stop), given)
+    after = _within(bank, slice(cut, rows.stop), given, deadline)
     abrupt = all(found.kind in _ABRUPT for event in before for found in event.findings.values())
     if _is_settled(after):
         return before + after
@@ -129,7 +145,7 @@ def _one_span(bank: Bank, rows: slice, given: Subset) -> list[Event]:
         return together
     # The sensor may go on lying through other incidents, which are then judged without it.
     others = _within(
-        bank, slice(max(cut - _MARGIN, rows.start), rows.stop), given | first.best.sensors
+        bank, slice(max(cut - _MARGIN, rows.start), rows.stop), given | first.best.sensors, deadline
     )
     if (
         sum(e.stop - e.start for e in others)

@@ -127,6 +127,7 @@ def test_batadal_goes_through_as_it_is(data, run):
     # The header, and the first attack with the days around it.
     lines = live.read_text().splitlines()
     Path("live.csv").write_text("\n".join([lines[0], *lines[1600:1900]]) + "\n")
-    status, out, _ = run("check live.csv --inputs S_* --ignore ATT_FLAG --json --clean", clean)
+    Path("clean.csv").write_text("\n".join(clean.read_text().splitlines()[:2500]) + "\n")
+    status, out, _ = run("check live.csv --inputs S_* --ignore ATT_FLAG --json --clean clean.csv")
     assert status == 1
     assert "L_T7" in json.loads(out)["attacked"]

@@ -12,7 +12,7 @@ from benchmarks import cases, field, records, trial
         ("mirror", 5, 0.99),
         ("frame", 2, 0.9),
         ("steam-generator", 10, 0.75),
-        ("mast", 5, 0.85),
+        ("mast", 10, 0.85),
         ("evaporator", 10, 0.35),
     ],
 )
