@@ -31,7 +31,7 @@ _LONGEST_FILL = 512
 _ABRUPT = ("bias", "noise", "freeze", "delay")
 #: The work that isolation may take, in microseconds of a core: so much, and so much more for
 #: each reading. Spans that are left when it runs out are undecided.
-_WORK, _WORK_FOR_EACH = 3e7, 50.0
+_WORK, _WORK_FOR_EACH = 5e7, 50.0
 
 Known = Sequence[tuple[int, Finding]]
 #: The first cause of a span is sought in so many samples, and has to explain as many alone.
