@@ -110,7 +110,7 @@ def simulated():
     keys = ("windows", "false alarms", "clear attacks", "named", "kind right", "wrong blame")
     rows = []
     for name, rig in tqdm(cases.simulated_rigs().items(), "simulated plants"):
-        counts = cases.simulated(rig, 100, 3)
+        counts = cases.simulated(rig, 300, 10)
         rows.append({"Plant": name} | {key.capitalize(): counts[key] for key in keys})
     rows.append(
         {"Plant": "all"} | {key: sum(row[key] for row in rows) for key in list(rows[0])[1:]}
