@@ -189,8 +189,9 @@ def _point(operating_point: Any, sys: System, plant: Plant, clean: Record) -> Po
             return replace(point, y=sys.output(0.0, point.x, point.u))
         return point
     centre = Point.centre(clean)
-    _, units, model = _calibrated(plant, centre.removed(clean))
-    states = smooth(Filter(with_offsets(model)), *units.signals(centre.removed(clean)))[0]
+    centred = centre.removed(clean)
+    _, units, model = _calibrated(plant, centred)
+    states = smooth(Filter(with_offsets(model)), *units.signals(centred))[0]
     return replace(centre, y=centre.y + units.sensor * states[:, model.order :].mean(axis=0))
 
 

@@ -36,12 +36,8 @@ def check(options: Namespace) -> int:
     if options.json:
         print(json.dumps(verdict.to_dict(), indent=2))
     else:
-        print(
-            *verdict.incidents,
-            *[""] * bool(verdict.incidents),
-            sep="\n",
-            end="\n" * bool(verdict.incidents),
-        )
+        if verdict.incidents:
+            print(*verdict.incidents, sep="\n", end="\n\n")
         print(
             text_table(
                 verdict._table(worth=True),

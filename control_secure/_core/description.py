@@ -12,7 +12,7 @@ from .imitation import COVERED, imitable
 from .isolation import MOST_CAUSES, Explanation, Isolator
 from .kalman import Filter
 from .likelihood import unknown_input
-from .numerics import Array, overlapping_blocks
+from .numerics import Array, covariance_root, overlapping_blocks
 from .pacing import spend
 from .reconstruction import Trace, traces_of
 from .recursions import propagate
@@ -36,7 +36,7 @@ def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
     """Return the events of an explanation, with samples counted from the record's start."""
     best, doubtful, basis = explanation.best, explanation.doubtful, explanation.basis
     if best is None:
-        return [unexplained(isolator, span) for span in isolator.spans]
+        return unexplained(isolator)
     findings, traces, taps = _sensor_faults(isolator, best)
     # How far the plant was driven is read off the kept sensors, which may be in doubt themselves.
     suspects = (
@@ -81,19 +81,27 @@ def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
             Event(word, *span, shown, basis, undecided, rivals=doubtful, traces=views)
             for span in _joined(spans)
         ]
-    if isolator.bank.irregular and events:
+    if isolator.bank.irregular and events and len(best) > 1:
         # Each cause is timed with the others allowed for, which can hide how early it began.
         first = min(range(len(events)), key=lambda index: events[index].start)
-        start = (
-            min(events[first].start, isolator.span.start) if len(best) > 1 else events[first].start
-        )
+        start = min(events[first].start, isolator.span.start)
         events[first] = replace(events[first], start=start)
     allowed = isolator.unknown(best) if best.inputs or best.plant else None
     return [shifted(replace(event, allowed=allowed), isolator.rows.start) for event in events]
 
 
-def unexplained(isolator: Isolator, span: slice) -> Event:
-    """Return the event of a span that no hypothesis explains."""
+def unexplained(isolator: Isolator) -> list[Event]:
+    """Return an event for each span, where no hypothesis explains them."""
+    shown, views = _showing(isolator, Hypothesis())
+    pool, origin = isolator.pool, isolator.rows.start
+    return [
+        Event("plant", start, stop, shown, basis, pool, traces=views, origin=origin)
+        for start, stop, basis in (_misfit_rows(isolator, span) for span in isolator.spans)
+    ]
+
+
+def _misfit_rows(isolator: Isolator, span: slice) -> tuple[int, int, str]:
+    """Return the start, the stop and the basis of an unexplained span."""
     bank, rows, pool = isolator.bank, isolator.rows, isolator.pool
     start, stop = rows.start + span.start, rows.start + span.stop
 
@@ -111,9 +119,7 @@ def unexplained(isolator: Isolator, span: slice) -> Event:
         middle = (low + high) // 2
         low, high = (low, middle) if fits(middle, last) else (middle, high)
     beyond = not bank.exact and np.mean(bank.drive(slice(start, high), pool) > COVERED) > 0.5
-    shown, views = _showing(isolator, Hypothesis())
-    basis = "beyond" if beyond else "unexplained"
-    return Event("plant", start, high, shown, basis, pool, traces=views, origin=rows.start)
+    return start, high, "beyond" if beyond else "unexplained"
 
 
 def shifted(event: Event, samples: int) -> Event:
@@ -209,16 +215,9 @@ def _healthy_error(isolator: Isolator, kalman: Filter, kept: Subset, column: Arr
     """Simulate the estimate of an unknown input that is in fact zero."""
     model = isolator.bank.model.subset(indices(kept))
     joint = np.block([[model.Q, model.S], [model.S.T, model.R]])
-    size = np.sqrt(np.diag(joint))
-    spend(100, 15 * len(joint) ** 3)
-    values, axes = np.linalg.eigh(joint / size / size[:, None])
+    root = covariance_root(joint)
     spend(20 * len(joint), 2 * _SIMULATED * joint.size)
-    noise = (
-        np.random.default_rng(0).standard_normal((_SIMULATED, len(joint)))
-        * np.sqrt(np.abs(values))
-        @ axes.T
-        * size
-    )
+    noise = np.random.default_rng(0).standard_normal((_SIMULATED, len(joint))) @ root
     process, sensor = np.hsplit(noise, [model.order])
     weighted = (
         propagate(kalman.transition, process - sensor @ kalman.gain.T) @ model.C.T + sensor

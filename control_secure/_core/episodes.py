@@ -16,7 +16,9 @@ def faults_of(
     """Diagnose one channel. Irregular noise can pass for a fault, so one that has no shape of
     its own is then held to the `spans` in which the thresholds were exceeded."""
     findings = _diagnosed(reading, estimate, taps, spans)
-    for index, found in enumerate(findings if irregular and spans else ()):
+    if not (irregular and spans):
+        return findings
+    for index, found in enumerate(findings):
         if found.kind in ("other", "noise", "replay", "freeze") and not found.delay:
             near = [s for s in spans if s.start < found.stop and found.start < s.stop]
             near = near or [min(spans, key=lambda span: abs(span.start - found.start))]
@@ -30,8 +32,6 @@ def faults_of(
                 if start < stop
                 else replace(found, start=near[0].start, stop=near[-1].stop)
             )
-    if not (irregular and spans):
-        return findings
     return [part for found in findings for part in _shown(found, reading - estimate, taps, spans)]
 
 

@@ -78,6 +78,11 @@ class Event:
     #: The unknown inputs under which it fits, (n + p, k).
     allowed: Array | None = None
 
+    @property
+    def is_settled(self) -> bool:
+        """Whether one cause explains it, and has no rival."""
+        return self.basis in ("others", "own past", "direction")
+
 
 class Bank(ABC):
     """The tests that a model, learned or given, offers on a scaled record `u`, `y`.
@@ -109,6 +114,10 @@ class Bank(ABC):
     @abstractmethod
     def recorded(self, position: int) -> Array:
         """Return the scaled record of one of `inputs`."""
+
+    def seek_one_sensor(self) -> None:
+        """Consider no cause but a single lying sensor."""
+        self.inputs, self.plant_events, self.most_causes = {}, False, 1
 
     def spans(self, rows: slice, kept: Subset) -> list[slice]:
         """Return the spans in which `kept` misfits, counted from the first of `rows`.

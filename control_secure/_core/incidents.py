@@ -71,15 +71,11 @@ def _within(bank: Bank, rows: slice, given: Subset, deadline: float) -> list[Eve
         rows, spans = pending.pop()
         rows = slice(max(rows.start, spans[0].start - OVERLAP), rows.stop)
         if spent() > deadline:
-            rest = Isolator(bank, rows, [slice(0, 1)], given)
+            own = [slice(span.start - rows.start, span.stop - rows.start) for span in spans]
+            rivals = Hypothesis(pool - bank.trusted)
             events += [
-                replace(
-                    unexplained(rest, slice(span.start - rows.start, span.stop - rows.start)),
-                    cause="unknown",
-                    basis="budget",
-                    rivals=Hypothesis(pool - bank.trusted),
-                )
-                for span in spans
+                replace(event, cause="unknown", basis="budget", rivals=rivals)
+                for event in unexplained(Isolator(bank, rows, own, given))
             ]
             continue
         if len(spans) == 1:
@@ -149,14 +145,14 @@ def _one_span(bank: Bank, rows: slice, given: Subset, deadline: float) -> list[E
     )
     if (
         sum(e.stop - e.start for e in others)
-        < sum(e.stop - e.start for e in after if not _is_settled([e])) / 2
+        < sum(e.stop - e.start for e in after if not e.is_settled) / 2
     ):
         return describe(isolator, first) + others
     return before + after
 
 
 def _is_settled(events: list[Event]) -> bool:
-    return all(event.basis in ("others", "own past", "direction") for event in events)
+    return all(event.is_settled for event in events)
 
 
 def _self_evident(bank: Bank, sensor: int, found: Finding, known: Known) -> Event:

@@ -130,7 +130,7 @@ class Isolator:
         """Return the explanation; with `most` below the default, try no large set of sensors."""
         bank = self.bank
         most = min(most, bank.most_causes or most)
-        found, doubtful = self._smallest(most), HEALTHY
+        found = self._smallest(most)
         if found is None:
             # Without sensors to spare, many liars could not be told from a plant event anyway.
             hopeless = bank.irregular and len(self.pool) <= bank.model.order

@@ -224,3 +224,11 @@ def long_gaps(data: Array, longest: int) -> Mask:
     if not gaps.any():
         return gaps
     return np.asarray(run_lengths(gaps) + run_lengths(gaps[::-1])[::-1] - 1 > longest)
+
+
+def covariance_root(covariance: Array) -> Array:
+    """Return F with F'F a covariance, which may be singular or badly scaled."""
+    spend(100, 15 * len(covariance) ** 3)
+    size = np.sqrt(np.abs(np.diag(covariance))) + 1e-150
+    values, axes = np.linalg.eigh(covariance / size / size[:, None])
+    return np.asarray(np.sqrt(np.maximum(values, 0.0))[:, None] * axes.T * size)

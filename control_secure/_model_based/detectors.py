@@ -42,10 +42,6 @@ class GaussianDetector(KalmanDetector):
     def error_scale(self, kept: Subset) -> Array:
         return np.full(self.y.shape[1], self.widening)
 
-    def doubted(self, kept: Subset) -> Subset:
-        """Return the sensors of a subset that fits which may lie all the same."""
-        return frozenset()
-
     def scores(self, kept: Subset, rows: slice = slice(OVERLAP)) -> Array:
         """Return each sensor's innovations given the others', in deviations."""
         kalman = self.filter(kept)
@@ -98,6 +94,7 @@ class ColouredNoiseDetector(GaussianDetector):
     clip, widening = 10.0, 3.0
 
     def doubted(self, kept: Subset) -> Subset:
+        """Return the sensors of a subset that fits which may lie all the same."""
         strict = GaussianDetector(self.model, self.u, self.y, self.false_alarm)
         return frozenset(indices(kept)[strict.ratios(kept) > 1].tolist())
 

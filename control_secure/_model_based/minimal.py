@@ -8,7 +8,7 @@ no sensor sees. They are removed by balanced truncation, on a gap in the Hankel 
 import numpy as np
 import scipy.linalg
 
-from .._core.numerics import Array
+from .._core.numerics import Array, triangular
 
 #: A mode this much weaker than the strongest may be rounding error: polynomial coefficients
 #: keep about half the digits. It is, if it is also so many times weaker than the one before.
@@ -57,7 +57,7 @@ def minimal(a: Array, b: Array, c: Array, continuous: bool) -> tuple[Array, Arra
 def _factor(step: Array, into: Array) -> Array:
     """Return L with ``L L' = sum step^k into into' step^k'``, by doubling."""
     for _ in range(40):
-        into = scipy.linalg.qr(np.hstack([into, step @ into]).T, mode="r")[0][: len(step)].T
+        into = triangular(into.T, (step @ into).T).T
         if np.abs(step := step @ step).max() < 1e-17:
             break
     return into

@@ -1,6 +1,7 @@
 """Noise levels for a model that comes without them."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import scipy.linalg
@@ -95,6 +96,7 @@ def with_coloured_noise(model: Model, u: Array, y: Array) -> Model:
         x+ = A x + B u + d,   d+ = a d + w,   y = C x + D u + v,   v+ = a v + e
     """
 
+    @cache
     def fitted(pole: float) -> tuple[Model, float]:
         return with_estimated_noise(
             model, u[1:] - pole * u[:-1], y[1:] - pole * y[:-1], clean=False

@@ -48,7 +48,7 @@ def solve_nonlinear(
     (a, b), (c, d) = (np.hsplit(x, [order]) for x in np.vsplit(passes[best].jacobians, [order]))
     model = Model(a, np.c_[b, 0 * b], c, np.c_[d, 0 * d], q, r, s)
     # Only the linear filter's signatures are used, and its states must stay bounded.
-    model = replace(model, A=a / max(model.radius, 1.0))
+    model = replace(model, A=a / model.radius)
     problem.sys = ct.ss(a, b, c, d, True)
     bank = partial(ExtendedBank, filters[best])
     return problem.solve([model], Units(np.ones(order), unit), GaussianDetector, note, bank)

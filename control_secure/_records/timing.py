@@ -87,9 +87,8 @@ def on_even_clock(
     times: Times | None, values: Array, dt: float | None, dayfirst: bool | None
 ) -> Clock:
     """Put rows on an even clock, by their times or, given `dt`, by their order."""
-    counts = Counter[str]()
     if times is None or dt is not None:
-        rows = np.arange(len(values))
+        rows, counts = np.arange(len(values)), Counter[str]()
         if times is not None and times.numbers is not None:
             steps = np.diff(times.numbers)
             if (
@@ -116,19 +115,18 @@ def on_even_clock(
         )
     try:
         # Rows without readings are failed samples if they are on the clock, and events if not.
-        clock = _gridded(times, timed, values, dayfirst, counts.copy())
+        clock = _gridded(times, timed, values, dayfirst)
         rows = timed
     except ValueError:
         if len(rows) == len(timed):
             raise
-        clock = _gridded(times, rows, values, dayfirst, counts)
+        clock = _gridded(times, rows, values, dayfirst)
     clock.counts.update(+Counter({"row(s) without a time or a reading": len(values) - len(rows)}))
     return clock
 
 
-def _gridded(
-    times: Times, rows: Indices, values: Array, dayfirst: bool | None, counts: Counter[str]
-) -> Clock:
+def _gridded(times: Times, rows: Indices, values: Array, dayfirst: bool | None) -> Clock:
+    counts = Counter[str]()
     at, dated = times.at(rows, dayfirst), times.numbers is None
     if np.median(np.diff(at)) < 0 or (at[-1] < at[0] and np.all(np.diff(at) <= 0)):
         rows, at = rows[::-1], at[::-1]

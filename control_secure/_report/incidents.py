@@ -8,7 +8,7 @@ from .._core.hypotheses import Event
 from .._core.numerics import stretches
 from .._details import STATUSES
 from .._verdict import Verdict
-from .plots import CAUSE_COLOURS, shade, short, thinned, time_axis
+from .plots import CAUSE_COLOURS, legend_above, shade, short, thinned, time_axis
 
 #: The most rows of a timeline, and the steps into which it resolves the record.
 _MOST_ROWS, _STEPS = 60, 400
@@ -85,12 +85,5 @@ def draw_close_up(figure: Figure, verdict: Verdict, event: Event) -> None:
         shade(axis, record, event)
         axis.set_title(short(label), loc="left", parse_math=False, fontsize="medium")
         axis.margins(x=0)
-    axes[0].legend(
-        loc="lower right",
-        bbox_to_anchor=(1, 1),
-        ncols=2,
-        frameon=False,
-        borderaxespad=0,
-        fontsize="small",
-    )
+    legend_above(axes[0])
     time_axis(axes[-1], record, 5)

@@ -60,14 +60,7 @@ def draw(figure: Figure, verdict: Verdict, sensors: list[int]) -> tuple[Any, Any
             trace.estimate != record.y[:, j], where=~np.isnan(trace.estimate)
         ):
             left.plot(*thinned(record.t, trace.estimate), "k--", lw=1, label="estimate")
-            left.legend(
-                loc="lower right",
-                bbox_to_anchor=(1, 1),
-                ncols=2,
-                frameon=False,
-                borderaxespad=0,
-                fontsize="small",
-            )
+            legend_above(left)
         kind = f", {found.kind}" if found else ""
         left.set_title(
             f"{short(label)}: {status}{kind}", loc="left", parse_math=False, fontsize="medium"
@@ -102,6 +95,18 @@ def short(label: str) -> str:
     """Return a label that fits a plot, without control characters."""
     label = printable(label)
     return label if len(label) <= 40 else f"{label[:39]}\N{HORIZONTAL ELLIPSIS}"
+
+
+def legend_above(axis: Any) -> None:
+    """Put the legend of a reading and its estimate over the top right corner."""
+    axis.legend(
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=2,
+        frameon=False,
+        borderaxespad=0,
+        fontsize="small",
+    )
 
 
 def shade(axis: Any, record: Record, event: Event) -> None:

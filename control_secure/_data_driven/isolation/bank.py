@@ -49,9 +49,10 @@ class LearnedBank(Bank):
             for column, position in enumerate(scaling.used.tolist(), start=1)
             if position not in trusted_inputs and effect[:, column].any()
         }
-        self._leverage, self._drive = learned.envelope.drive(scaling.all_inputs(u))
+        scaled = scaling.all_inputs(u)
+        self._leverage, self._drive = learned.envelope.drive(scaled)
         #: Where each input does what the clean record never showed, (T, m).
-        self.novel = novel_inputs(scaling.all_inputs(u), learned.unexcited, _NOVEL[learned.exact])
+        self.novel = novel_inputs(scaled, learned.unexcited, _NOVEL[learned.exact])
         self._nominal = lru_cache(4)(
             lambda start, stop: self._detector(slice(start, stop), baseline)
         )

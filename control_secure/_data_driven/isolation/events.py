@@ -45,9 +45,10 @@ def events_of(bank: LearnedBank, steps: Array) -> list[Event]:
 def verdict_of(bank: LearnedBank, record: Record, events: list[Event], caveat: str = "") -> Verdict:
     """Return the verdict that some scaled events amount to."""
     scaling, baseline = bank.learned.scaling, bank.baseline
-    units = (scaling.y_level, scaling.y_spread), (scaling.u_level, scaling.u_spread)
     period = baseline.conditioning.wrapping.period * scaling.y_spread
-    events = [_beside_readings(in_units(event, *units), record.y, period) for event in events]
+    events = [
+        _beside_readings(in_units(event, *scaling.units), record.y, period) for event in events
+    ]
     reasons = [
         f"Most samples of {names(record, bank.absent)} are missing." if bank.absent else "",
         f"{names(record, bank.woken)} never moved in the clean record, but did here."

@@ -138,26 +138,24 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
     bank = LearnedBank(learned, learned.baseline, u, y, TYPICAL_FALSE_ALARM)
     if bank.irregular:
         # No time is spent on the causes that would be kept anyway.
-        bank.inputs, bank.plant_events, bank.most_causes = {}, False, 1
+        bank.seek_one_sensor()
 
     def counts(event: Event) -> bool:
         if event.stop - event.start <= 3 or not suspect[event.start : event.stop].any():
             return False  # The fit mends outliers, and keeps them in mind for its thresholds.
+        if not bank.irregular:
+            return True
         plain = event.findings and all(
             f.kind in _PLAIN_KINDS or f.delay for f in event.findings.values()
         )
-        lasting = (
-            event.stop - event.start >= GAP
-            and bank.detector(slice(max(event.start - GAP, 0), event.stop)).misfit(bank.sensors)
-            > _GROSS
-        )
-        return not bank.irregular or bool(plain and lasting)
+        if not plain or event.stop - event.start < GAP:
+            return False
+        rows = slice(max(event.start - GAP, 0), event.stop)
+        return bank.detector(rows).misfit(bank.sensors) > _GROSS
 
-    scaling = learned.scaling
-    units = (scaling.y_level, scaling.y_spread), (scaling.u_level, scaling.u_spread)
     budget = _MOST_WORK if bank.irregular else np.inf
     events = within(lambda: events_of(bank, learned.sensor_steps), budget) or []
-    found = [in_units(event, *units) for event in events if counts(event)]
+    found = [in_units(event, *learned.scaling.units) for event in events if counts(event)]
     # A healthy part that is the minority cannot be told from the fault.
     return [event for event in found if 2 * (event.stop - event.start) < len(y)]
 

@@ -33,6 +33,11 @@ class Scaling:
             u_level, u_spread, y_level, y_spread, independent_columns((u - u_level) / u_spread)
         )
 
+    @property
+    def units(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """The level and the spread of the sensors, and those of the inputs."""
+        return (self.y_level, self.y_spread), (self.u_level, self.u_spread)
+
     def all_inputs(self, u: Array) -> Array:
         return np.asarray(np.clip((u - self.u_level) / self.u_spread, -HUGE, HUGE))
 

@@ -131,13 +131,9 @@ class Gate:
         status[false] = HELD
         status[false & self.doubtable & used.any() & (absurd | (not self.irregular))] = ATTACKED
         swapped = (status >= HELD) | np.isnan(y)
+        safe = np.where(swapped | np.isnan(readings), estimates, readings)
         estimates = self._beside(estimates, y) * self.scaling.y_spread + self.scaling.y_level
         scores /= tuning.unit * np.sqrt(variance)
-        safe = np.where(
-            swapped | np.isnan(readings),
-            predicted + update.to_sensors @ (update.whitener @ errors[used]),
-            readings,
-        )
         return GatedSample(
             y, np.where(swapped, estimates, y), scores, status, safe, used, variance, jump, misfits
         )

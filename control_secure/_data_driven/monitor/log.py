@@ -45,7 +45,7 @@ class IncidentLog:
     """The latest incidents, oldest first."""
 
     def __init__(self, scaling: Scaling) -> None:
-        self._units = (scaling.y_level, scaling.y_spread), (scaling.u_level, scaling.u_spread)
+        self._units = scaling.units
         self.entries: deque[Entry] = deque(maxlen=_MOST_INCIDENTS)
         self.open: list[Entry] = []
         #: The latest entries that were opened, closed or withdrawn, each with those it replaces.

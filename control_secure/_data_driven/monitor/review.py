@@ -103,7 +103,7 @@ class Reviewer:
             columns = assumed[:-1].reshape(-1, UNKNOWNS)
             allowed = np.c_[columns, assumed[-1] * np.eye(len(columns), order)]
             bank = LearnedBank(self.learned, baseline.disturbed(allowed), *settings)
-            bank.inputs, bank.plant_events, bank.most_causes = {}, False, 1
+            bank.seek_one_sensor()
             events = events_of(bank, tuning.steps[inputs:])
             if events and all(event.cause == "sensor" for event in events):
                 return Review(events)

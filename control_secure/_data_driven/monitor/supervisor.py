@@ -11,7 +11,7 @@ import numpy as np
 
 from ..._core.hypotheses import Event
 from ..._core.kalman import Filter
-from ..._core.numerics import Array, Mask, triangular
+from ..._core.numerics import Array, Mask, covariance_root, triangular
 from ..._core.spans import GAP
 from ..learning.staleness import INTERPOLATED
 from .gate import ABSURD, Gate, GatedSample
@@ -47,7 +47,7 @@ from .state import (
     WINDOW,
     MonitorState,
 )
-from .tuning import CLIP, START_SPREAD, covariance_root
+from .tuning import CLIP, START_SPREAD
 
 #: Why sensors are undecided, by `MonitorState.counters[DOUBT]`.
 DOUBTS = (
@@ -372,9 +372,7 @@ class Supervisor:
         if np.any(status != before) or allowed is not None:
             counters[SETTLED] = 0
         if (
-            going
-            and all(e.basis in ("others", "own past", "direction") for e in going)
-            and (allowed is None or not gate.irregular)
+            going and all(e.is_settled for e in going) and (allowed is None or not gate.irregular)
         ) or np.any(dropped):
             memory.cusums[:] = memory.alarmed[:] = counters[ALARM] = counters[UPSET] = 0
         elif not events:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtri
 
-from ..._core.numerics import Array, Mask, triangular
+from ..._core.numerics import Array, Mask, covariance_root, triangular
 from ..._core.pacing import spend
 from ..._records.arguments import PerSensor
 from ..behavior.adjustment import adjusted
@@ -168,11 +168,3 @@ class Tuning:
         )
         peaks = np.max(sums - np.minimum.accumulate(np.minimum(sums, 0.0), axis=0), axis=0)
         self.threshold = np.maximum(self.threshold, _PAST_PEAK * peaks)
-
-
-def covariance_root(covariance: Array) -> Array:
-    """Return F with F'F a covariance, which may be singular or badly scaled."""
-    spend(100, 15 * len(covariance) ** 3)
-    size = np.sqrt(np.abs(np.diag(covariance))) + 1e-150
-    values, axes = np.linalg.eigh(covariance / size / size[:, None])
-    return np.asarray(np.sqrt(np.maximum(values, 0.0))[:, None] * axes.T * size)
