@@ -20,7 +20,7 @@ def test_field_trial(data, name, windows, exact):
     result = trial.field_trial(records.measured(name), windows)
     assert result["exact"] >= exact
     assert result["false alarm"] <= 0.02
-    assert result["wrong blame"] <= 0.03
+    assert result["wrong blame"] <= 0.02
 
 
 def test_the_overdriven_mirror_is_not_blamed(data):
@@ -32,7 +32,8 @@ def test_batadal_in_one_call(data):
     score, quiet = field.batadal_score(field.flagged(verdict.incidents, len(verdict.timeline)))
     assert score >= 0.93
     assert quiet >= 0.96
-    assert "L_T7" in field.during(verdict, *field.BATADAL[1])
+    for number, sensor in {1: "L_T7", 3: "L_T1", 6: "L_T4"}.items():
+        assert field.during(verdict, *field.BATADAL[number]) == [sensor]
     assert field.during(verdict, *field.BATADAL[5]) == []
 
 
