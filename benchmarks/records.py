@@ -12,17 +12,12 @@ WHERE_FROM = (
     "set CONTROL_SECURE_DATA to a folder with the third-party records; "
     "docs/data.rst says where each comes from"
 )
+_STORED = ("solar_field", "wind_farm", "house", "gas_array", "sulfur_unit", "robot_arm")
 MEASURED = (
-    "mirror",
-    "frame",
-    "steam-generator",
-    "mast",
-    "evaporator",
-    "drone",
-    "turbine",
-    "tennessee",
-    "flow-rig",
+    *("mirror", "frame", "steam", "evaporator", "drone", "mast", "tennessee", "flow_rig"),
+    *("turbine", *_STORED),
 )
+TENNESSEE_ONSET = 160
 FLOW_RIG_RUNS = ("1_1", "2_1", "3_1", "4_1", "5_2", "6_1")
 #: The mast's maintainers logged no fault in so many first rows.
 MAST_HEALTHY = 22_032
@@ -77,8 +72,19 @@ def mast_log():
     return pd.read_csv(folder() / "mast" / "faults.csv")
 
 
+def stored(name):
+    """Return the clean inputs and readings of a record in ``plants``, then the live ones."""
+    path = folder() / "plants" / f"{name}.npz"
+    u, y = _pair(path)
+    with np.load(path) as arrays:
+        split = int(arrays.get("clean_rows", 0.6 * len(u)))
+    return u[:split], y[:split], u[split:], y[split:]
+
+
 def measured(name):
     """Return the clean inputs and readings of a record, then the live ones."""
+    if name in _STORED:
+        return stored(name)
     if name == "mirror":
         return *mirror("100mV_train"), *mirror("100mV_test")
     if name == "drone":
@@ -90,7 +96,7 @@ def measured(name):
         u = y[:, :0]
     elif name == "turbine":
         u, y = np.hsplit(pd.read_csv(folder() / "turbine" / "2011.csv").to_numpy(), [3])
-    elif name == "flow-rig":
+    elif name == "flow_rig":
         u, y = flow_rig("2_1")[:2]
     elif name == "frame":
         table = loadmat(folder() / "frame" / "flexibleStructure.mat")["flexibleStructure"]

@@ -1,0 +1,1 @@
+"""Fitting the score that judges plants whose noise is not Gaussian and stationary."""

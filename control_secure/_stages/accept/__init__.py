@@ -1,0 +1,1 @@
+"""Stage 5: from scored candidates to events."""

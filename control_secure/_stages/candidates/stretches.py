@@ -1,0 +1,96 @@
+"""The spans over which one channel may have been false.
+
+They are proposed generously, since a span that is not proposed cannot be named: between jumps,
+up to and from a jump, where a smooth hump fits, and where some other law is likelier.
+"""
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from ..._core.numerics import Array, Indices, Mask, stretches
+from ..residuals.series import Series, running
+from ..residuals.views import MODEL, OWN, REGRESSION
+
+#: A record gets one jump, and one stretch or hump of each sort, for so many samples.
+_PER_JUMP, _PER_STRETCH = 200, 700
+#: A jump is paired with so many of the next.
+_PAIRED = 4
+#: An edge moves to a jump that is this near.
+_SNAP = 8
+
+
+def best_stretches(gain: Array, most: int, least: float) -> list[tuple[int, int]]:
+    """Return up to `most` disjoint spans over which `gain` sums to more than `least`."""
+    total = running(gain)
+
+    def best(first: int, last: int) -> tuple[float, int, int, int, int]:
+        part = total[first : last + 1]
+        rise = part - np.minimum.accumulate(part)
+        stop = int(rise.argmax())
+        return rise[stop], first, first + int(part[: stop + 1].argmin()), first + stop, last
+
+    found, pending = list[tuple[int, int]](), [best(0, len(gain))]
+    while len(found) < most and (top := max(pending))[0] > least:
+        pending.remove(top)
+        _, first, start, stop, last = top
+        found.append((start, stop))
+        pending += [best(first, start), best(stop, last)]
+    return found
+
+
+def _peaks(score: Array, width: int, most: int) -> Indices:
+    at = np.flatnonzero((score >= maximum_filter1d(score, width)) & (score > 2))
+    return np.sort(at[np.argsort(-score[at], kind="stable")[:most]])
+
+
+def _gains(own: Series, spread: Array) -> list[Array]:
+    """Return each sample's evidence of more noise, less noise, a lost link, and another level."""
+    count = max(own.present.sum(), 1)
+    loud = own.loudness - own.loudness.sum(axis=1, keepdims=True) / count
+    gains = [loud[view] - 0.4 for view in (REGRESSION, MODEL)]
+    gains += [np.minimum(own.loudness.max(axis=0), 3.0) - 0.9]
+    gains += [loud[view] - loud[OWN] - 0.3 for view in (REGRESSION, MODEL)]
+    moves = np.abs(own.reading - uniform_filter1d(own.reading, 15))
+    gains += [-loud[OWN] - 0.4, np.clip(np.log(np.median(moves) / 3 / (moves + 1e-9) + 1e-9), -2, 1)]
+    for view in (REGRESSION, MODEL):
+        level = uniform_filter1d(own.deviation[view], 7)
+        gains.append(np.minimum(np.abs(level) / spread[view], 5.0) / 2 - 1)
+        level = level - np.median(level[::4])
+        level /= np.median(np.abs(level[::4])) + 1e-9
+        gains += [np.clip(sign * level, -2.0, 6.0) / 3 - 0.7 for sign in (1, -1)]
+    return [gain * own.present - 0.01 for gain in gains]
+
+
+def proposed(own: Series, spread: Array, copied: Mask) -> tuple[Indices, Indices]:
+    """Return the starts and the stops, given the clean `spread` of each view's deviation."""
+    samples, most = own.samples, 2 + own.samples // _PER_STRETCH
+    strength = np.sqrt(own.jump * own.local_jump).max(axis=0)
+    jumps = _peaks(strength, 5, 6 + samples // _PER_JUMP)
+    spans = [(0, samples)]
+    for gain in _gains(own, spread):
+        spans += best_stretches(gain, most, 4.0)
+    lengths = np.unique(np.geomspace(16, max(samples, 16), max(2 * samples.bit_length() - 7, 1)).astype(int))
+    for length in lengths[::2].tolist():
+        first = np.arange(0, samples - length + 1, max(length // 8, 1))
+        if len(first):
+            for hump in np.abs(own.shapes(first, first + length)[2]):
+                spans += [(k, k + length) for k in first[_peaks(hump, 9, most // 3 + 1)].tolist()]
+    edges = np.array(spans)
+    if len(jumps):
+        nearest = np.arange(samples + 1)
+        for k in jumps[np.argsort(strength[jumps], kind="stable")].tolist():
+            nearest[max(k - _SNAP, 1) : min(k + _SNAP + 1, samples)] = k
+        edges = np.vstack([nearest[edges], edges[edges[:, 1] - edges[:, 0] <= _SNAP]])
+    ends = np.r_[0, jumps, samples]
+    strong = np.r_[0, _peaks(strength, 5, len(jumps) // 3), samples]
+    parts = [edges, np.c_[jumps, jumps + 1], np.c_[strong, 0 * strong + samples]]
+    parts += [np.c_[0 * strong, strong]]
+    parts += [np.array([[run.start, run.stop]]) for run in stretches(copied)]
+    parts += [np.c_[at[:-k], at[k:]] for at in (ends, strong) for k in range(1, _PAIRED + 1)]
+    # A drift shows as it ends, and a fault that fades as it starts.
+    anchors = strong[1:, None]
+    parts += [np.stack(np.broadcast_arrays(anchors - lengths, anchors), 2).reshape(-1, 2)]
+    parts += [np.stack(np.broadcast_arrays(anchors, anchors + lengths[::3]), 2).reshape(-1, 2)]
+    start, stop = np.vstack(parts).T
+    valid = (start >= 0) & (start < stop) & (stop <= samples)
+    return np.divmod(np.unique(start[valid] * (samples + 1) + stop[valid]), samples + 1)

@@ -1,0 +1,1 @@
+"""Stage 1: what the other channels say each should be, and the error to expect."""

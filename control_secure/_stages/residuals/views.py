@@ -1,0 +1,174 @@
+"""Three views of each channel's deviation, whitened and scaled as on the clean record.
+
+A channel deviates from its regression on the others, from the model's smoothed estimate, and
+from its clean mean. Each deviation d has a prediction-error filter, and its innovations
+``e = taps * d`` have a scale that follows how lively the *other* channels are just then::
+
+    E|e[k]| = w' a[k],   w >= 0
+
+The channels are the model's inputs and then its sensors. Arrays are (view, channel, sample).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
+
+from ..._core.kalman import Filter
+from ..._core.numerics import Array, Mask, bridged, long_gaps
+from .regression import Regression
+from .smoother import Smoother
+
+VIEWS = ("regression", "model", "own")
+REGRESSION, MODEL, OWN = range(3)
+#: The prediction-error filter has one weight for the lags between each two of these.
+_LAG_EDGES = np.array([0, 1, 2, 3, 4, 6, 10, 18, 32])
+MEMORY = int(_LAG_EDGES[-1])
+#: No innovation is expected to be smaller than this share of the channel's deviation.
+_FINEST = 1e-5
+#: Readings are cut off here, in clean deviations, so that running sums keep their digits.
+_FARTHEST = 1e6
+
+#: From the inputs (T, 1 + m) and the readings (T, p) to all the inputs of the model.
+Extension = Callable[[Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """One record. `reading` and `present` are (c, T), `taps` (3, c, MEMORY + 1), others (3, c, T).
+
+    Across a gap, a deviation is a straight line.
+    """
+
+    reading: Array
+    present: Mask
+    deviation: Array
+    innovation: Array
+    scale: Array
+    taps: Array
+
+
+class Views:
+    """What turns a record into `Residuals`, learned from the clean `u` (T, 1 + m), `y` (T, p)."""
+
+    def __init__(self, kalman: Filter, extended: Extension, u: Array, y: Array) -> None:
+        self.inputs, self._extended = u.shape[1] - 1, extended
+        self._smoother = Smoother(kalman, self.inputs)
+        z, present, breaks = _channels(u, y)
+        self._regression, estimate = Regression.fitted(z)
+        deviation = self._deviations(z, present, breaks, estimate)
+        present = _settled(present, breaks)
+        self.taps = _prediction_error_taps(deviation, present)
+        innovation = _whitened(deviation, self.taps)
+        size, count = np.abs(innovation) * present, present.sum(axis=1) + 1e-9
+        self._usual = size.sum(axis=2, keepdims=True) / count[:, None] + _FINEST
+        lively = uniform_filter1d(np.minimum(size[OWN] / self._usual[OWN], 10.0), 3)
+        lively -= lively.mean(axis=1, keepdims=True)
+        lively /= np.linalg.norm(lively, axis=1, keepdims=True) + 1e-30
+        together = (np.maximum(lively @ lively.T, 0.0) ** 2 + 1e-6) * (1 - np.eye(len(z)))
+        #: How much each channel's liveliness says of each other's, (c, c).
+        self.company = together / (together.sum(axis=1, keepdims=True) + 1e-30)
+        activity = self._activity(z, deviation, innovation)
+        self._weights = _scale_weights(activity, size / self._usual, present)
+        self.clean = Residuals(z, present, deviation, innovation, self._scale(activity), self.taps)
+
+    def __call__(self, u: Array, y: Array) -> Residuals:
+        """Return the residuals of a record, in which NaN is missing or masked."""
+        z, present, breaks = _channels(u, y)
+        deviation = self._deviations(z, present, breaks)
+        innovation = _whitened(deviation, self.taps)
+        scale = self._scale(self._activity(z, deviation, innovation))
+        return Residuals(z, _settled(present, breaks), deviation, innovation, scale, self.taps)
+
+    def _deviations(
+        self, z: Array, present: Mask, breaks: Mask, estimate: Array | None = None
+    ) -> Array:
+        def from_model(z: Array) -> Array:
+            u, y = np.c_[np.where(breaks, np.nan, 1.0), z[: self.inputs].T], z[self.inputs :].T
+            return self._smoother(self._extended(u, y), y)
+
+        def across_gaps(deviation_of: Callable[[Array], Array]) -> Array:
+            """Let each gap follow its estimate, lest the other channels misfit there."""
+            filled, deviation = z, deviation_of(z)
+            gaps = ~present & ~breaks
+            # Channels that are missing together would each make up all that the other lacks.
+            share = gaps / np.maximum(gaps.sum(axis=0), 1)
+            for _ in range(min(int(gaps.sum(axis=0).max(initial=0)), 3)):
+                filled = filled - share * (deviation - _bridged(deviation, present))
+                deviation = deviation_of(filled)
+            return _bridged(deviation, present)
+
+        if estimate is None:
+            regressed = across_gaps(lambda z: z - self._regression(z))
+        else:
+            regressed = _bridged(z - estimate, present)
+        return np.array([regressed, across_gaps(from_model), z])
+
+    def _activity(self, z: Array, deviation: Array, innovation: Array) -> Array:
+        """Return a (c, 6, T): 1, and the liveliness of the companions and of the estimate."""
+        others = self.company @ np.minimum(np.abs(innovation[OWN]) / self._usual[OWN], 30.0)
+        moves = _whitened(z - deviation[REGRESSION], self.taps[OWN])
+        moves = np.minimum(np.abs(moves) / self._usual[OWN], 30.0)
+        peaks = maximum_filter1d(others, 5), maximum_filter1d(moves, 3)
+        means = (np.abs(uniform_filter1d(each, 21)) for each in (others, moves))
+        return np.stack([np.ones(z.shape), others, *peaks, *means], axis=1)
+
+    def _scale(self, activity: Array) -> Array:
+        return np.asarray((self._weights @ activity + 0.1).transpose(1, 0, 2) * self._usual)
+
+
+def _channels(u: Array, y: Array) -> tuple[Array, Mask, Mask]:
+    """Return the channels with their gaps bridged, which readings there are, and the breaks."""
+    both = np.clip(np.c_[u[:, 1:], y], -_FARTHEST, _FARTHEST)
+    silent = np.where(np.isnan(y).all(axis=1, keepdims=True), np.nan, 0.0)
+    breaks = np.isnan(u[:, 0]) | long_gaps(silent, 3)[:, 0]
+    return np.ascontiguousarray(bridged(both).T), ~np.isnan(both.T) & ~breaks, breaks
+
+
+def _bridged(series: Array, present: Mask) -> Array:
+    return series if present.all() else bridged(np.where(present, series, np.nan).T).T
+
+
+def _settled(present: Mask, breaks: Mask) -> Mask:
+    """Leave out the first samples of each run, which have no past to be predicted from."""
+    return present & ~maximum_filter1d(np.append(True, breaks[:-1]), 3, origin=1)
+
+
+def _prediction_error_taps(series: Array, present: Mask) -> Array:
+    """Fit ``[1, -a]`` to each series by least squares, with a constant over each group of lags."""
+    taps = np.zeros((*series.shape[:2], MEMORY + 1))
+    taps[..., 0], widths = 1.0, np.diff(_LAG_EDGES)
+    groups = int(np.searchsorted(_LAG_EDGES[1:], series.shape[2] // 12, "right"))
+    edges = _LAG_EDGES[: groups + 1]
+    for view, channel in np.ndindex(series.shape[:2]):
+        own = series[view, channel]
+        sums = np.append(0.0, np.cumsum(own))
+        past = -np.diff([sums[edges[-1] - lag : len(own) - lag] for lag in edges], axis=0)
+        past *= present[channel, edges[-1] :] / widths[:groups, None]
+        gram = past @ past.T
+        gram += (1e-10 * np.trace(gram) + len(own) * _FINEST**2) * np.eye(groups)
+        weights = np.linalg.solve(gram, past @ own[edges[-1] :]) / widths[:groups]
+        taps[view, channel, 1 : 1 + edges[-1]] = -np.repeat(weights, widths[:groups])
+    return taps
+
+
+def _whitened(series: Array, taps: Array) -> Array:
+    white = np.empty(series.shape)
+    for index in np.ndindex(series.shape[:-1]):
+        padded = np.append(np.full(MEMORY, series[index][0]), series[index])
+        white[index] = np.convolve(padded, taps[index], "valid")
+    return white
+
+
+def _scale_weights(activity: Array, size: Array, present: Mask) -> Array:
+    """Return w (c, 3, 6), by multiplicative updates of a Laplace likelihood."""
+    step = size.shape[2] // 2000 + 1
+    activity = np.ascontiguousarray(activity[..., ::step] * present[:, None, ::step])
+    size = np.minimum(size[..., ::step].transpose(1, 0, 2), 30.0)
+    weights = np.full((*size.shape[:2], activity.shape[1]), 0.1)
+    weights[..., 0] = 0.5
+    for _ in range(12):
+        inverse = 1 / (weights @ activity + 0.1)
+        weights *= ((size * inverse**2) @ activity.mT + 1e-9) / (inverse @ activity.mT + 1e-9)
+    return weights

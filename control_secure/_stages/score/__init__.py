@@ -1,0 +1,1 @@
+"""Stage 4: the chance that a candidate is real."""
