@@ -6,7 +6,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ._core.numerics import Array
+from ._numerics.arrays import Array
 from ._records.arguments import Sensors, number, sensor_indices, whole
 from ._records.record import System, suffixed
 

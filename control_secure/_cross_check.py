@@ -8,13 +8,12 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ._core.gaps import smooth
-from ._core.kalman import Filter, Model
-from ._core.numerics import NOISE_FLOOR, Array
 from ._data_driven.behavior.behavior import Behavior
 from ._data_driven.isolation.identify import identify_attacks
 from ._data_driven.isolation.self_check import learn_behavior
 from ._data_driven.probing.rise import rises
+from ._filtering.gaps import smooth
+from ._filtering.kalman import Filter, Model
 from ._matching import headline, overlap, paired
 from ._model_based.degree import staircase_degrees
 from ._model_based.detectors import ColouredNoiseDetector, GaussianDetector, detector_for
@@ -25,6 +24,7 @@ from ._model_based.problem import EstimationProblem
 from ._model_based.sampling import Sampled, Units, matched
 from ._model_based.system import Plant, is_nonlinear, plant_of
 from ._model_based.validation import wrong_responses
+from ._numerics.arrays import NOISE_FLOOR, Array
 from ._records.arguments import Sensors, trusted_channels
 from ._records.record import Record, Response, System, listing, unpack, unpack_runs
 from ._tables import ByLabel, html_table, text_table

@@ -6,12 +6,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from ._core.diagnosis import Finding
-from ._core.hypotheses import Event
-from ._core.numerics import long_gaps
-from ._core.reconstruction import Trace
-from ._core.spans import GAP
+from ._numerics.arrays import Mask, long_gaps
 from ._records.record import Record
+from ._stages.accept.merging import joined_trace
+from ._stages.candidates.spans import GAP
+from ._stages.events import Event, Finding, Trace
 
 STATUSES = ("attack-free", "undecided", "attacked")
 
@@ -21,12 +20,14 @@ class Details:
     """What plots and reports need besides the public fields, by position.
 
     `events` go with the incidents, in the record's units. `unjudged` are the sensors that
-    are undecided throughout, and `notes` say how the verdict came about.
+    are undecided throughout, `untested` the rows in which all are, and `notes` say
+    how the verdict came about.
     """
 
     record: Record
     events: tuple[Event, ...]
     unjudged: frozenset[int]
+    untested: Mask
     notes: tuple[str, ...] = ()
 
     @cached_property
@@ -48,25 +49,12 @@ class Details:
     def trace(self, sensor: int) -> Trace | None:
         """Return what is known of a sensor's estimate and evidence, over the whole record."""
         events = [e for e in self.events if e.cause != "input" and sensor in e.traces]
-        if not events:
-            return None
-        estimate, evidence = np.full((2, len(self.record.t)), np.nan)
-        for inside in (False, True):
-            for event in events:
-                own = event.traces[sensor]
-                first, last = event.origin, event.origin + len(own.estimate)
-                first, last = (
-                    (max(event.start, first), min(event.stop, last)) if inside else (first, last)
-                )
-                estimate[first:last] = own.estimate[first - event.origin : last - event.origin]
-                if own.evidence is not None:
-                    evidence[first:last] = own.evidence[first - event.origin : last - event.origin]
-        return Trace(estimate, None if np.isnan(evidence).all() else evidence)
+        return joined_trace(events, sensor, slice(0, len(self.record.t))) if events else None
 
     def statuses(self) -> NDArray[np.int8]:
         """Return each sample's position in STATUSES, (T, p)."""
         codes = long_gaps(self.record.y, GAP).astype(np.int8)
-        codes[:, sorted(self.unjudged)] = 1
+        codes[:, sorted(self.unjudged)] = codes[self.untested] = 1
         for event in self.events:
             codes[event.start : event.stop, sorted(event.undecided)] = 1
         for event in self.events:

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ._core.diagnosis import Finding
-from ._core.hypotheses import Event
 from ._records.record import Channels, listing
+from ._stages.events import Event, Finding
 from ._tables import ByLabel, printable
 
 
@@ -36,6 +35,9 @@ class Incident:
         against its record.
     reason : str
         What contradicts the channels, or the rival causes.
+    confidence : float
+        The chance, from 0 to 1, that the incident is real. It is NaN in a behavior that was
+        saved before incidents had one.
     """
 
     start: float
@@ -48,6 +50,7 @@ class Incident:
     reason: str
     #: The start and the end as the record spells them.
     _when: tuple[str, str] = field(default=("", ""), compare=False)
+    confidence: float = field(default=np.nan, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields as plain JSON types, with both times also as the log had them."""
@@ -62,6 +65,7 @@ class Incident:
             "kind": dict(self.kind),
             "size": {label: x if np.isfinite(x) else None for label, x in self.size.items()},
             "reason": self.reason,
+            "confidence": self.confidence if np.isfinite(self.confidence) else None,
         }
 
     @classmethod
@@ -82,6 +86,7 @@ class Incident:
             ByLabel(sizes),
             str(plain["reason"]),
             (str(plain["from"]), str(plain["until"] or "")),
+            np.nan if plain.get("confidence") is None else float(plain["confidence"]),
         )
 
     def _span(self) -> str:
@@ -120,6 +125,7 @@ def incident_of(
         ByLabel((label, float(each.size)) for label, each in found),
         reason_of(event, channels),
         when,
+        event.confidence,
     )
 
 
@@ -155,6 +161,7 @@ def reason_of(event: Event, channels: Channels) -> str:
             "The plant was driven beyond what was learned; learn from a record that covers this "
             "operation."
         ),
+        "weak": "It departs from the other channels, but not clearly enough to be blamed.",
         "pending": "The monitor has not found its cause.",
         "unexcited": "The clean record never showed what "
         f"{named(channels.inputs, rivals.inputs) or 'the input'} did here; learn from a "

@@ -8,14 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ._core.diagnosis import Finding
-from ._core.hypotheses import Event
-from ._core.numerics import Array, long_gaps
-from ._core.reconstruction import Trace
-from ._core.spans import GAP
 from ._details import STATUSES, Details
 from ._incident import Incident, incident_of
+from ._numerics.arrays import Array, Mask, Subset, long_gaps, run_lengths, subset_of
 from ._records.record import Channels, Record, Response, listing
+from ._stages.candidates.spans import GAP
+from ._stages.events import Event, Finding, Trace
 from ._tables import ByLabel, html_table, text_table
 
 #: A sensor with long gaps over this share of a record is not vouched for.
@@ -113,7 +111,8 @@ class Verdict:
     def timeline(self) -> pd.DataFrame:
         """Each sample's status, with time down the rows and a column for each sensor.
 
-        A sensor is undecided during a long gap in its readings.
+        A sensor is undecided during a long gap in its readings, and wherever a missing
+        input leaves it untested.
         """
         columns = (
             pd.Categorical.from_codes(codes, STATUSES) for codes in self._details.statuses().T
@@ -235,16 +234,18 @@ def make_verdict(
     sensitivity: Array | None = None,
     deviation: Array | None = None,
     notes: Iterable[str] = (),
+    untested: Mask | None = None,
 ) -> Verdict:
     """Build a verdict from events in the record's units.
 
     The `unjudged` sensors are undecided throughout, for one of the `reasons`. `sensitivity`
-    is the bias on each sensor that would be named, and `deviation` its clean deviation.
+    is the bias on each sensor that would be named, and `deviation` its clean deviation. No
+    test ran on the `untested` rows, for want of an input.
     """
     own = replace(record, t=record.t.copy(), u=record.u.copy(), y=record.y.copy())
-    details = Details(
-        own, tuple(sorted(events, key=lambda event: event.start)), frozenset(unjudged), tuple(notes)
-    )
+    untested = np.zeros(len(record.t), dtype=bool) if untested is None else untested
+    ordered = tuple(sorted(events, key=lambda event: event.start))
+    details = Details(own, ordered, frozenset(unjudged), untested, tuple(notes))
     labels, findings, samples = record.sensors, details.findings, len(record.t)
     incidents = tuple(incident_at(record, event) for event in details.events)
     gaps = long_gaps(record.y, GAP)
@@ -253,7 +254,8 @@ def make_verdict(
         - details.unjudged
         - set(findings)
     )
-    doubted = details.unjudged.union(lacking, *(event.undecided for event in details.events)) - set(
+    unseen = _unseen(record.y, untested) - details.unjudged - set(findings)
+    doubted = details.unjudged.union(lacking, unseen, *(e.undecided for e in ordered)) - set(
         findings
     )
     free = [j for j in range(len(labels)) if j not in doubted and j not in findings]
@@ -268,6 +270,11 @@ def make_verdict(
         f"{record.when(int(gaps[:, j].argmax()))}."
         for j in sorted(lacking)[:_MOST_REASONS]
     ]
+    if unseen:
+        doubts.append(
+            f"{names(record, unseen)} could not be tested in {untested.sum()} samples from "
+            f"{record.when(int(untested.argmax()))}, where an input is missing."
+        )
     named = [(labels[j], found) for j, found in findings.items()]
     faulty = {i for event in details.events if event.cause == "input" for i in event.channels}
     blind = (
@@ -296,6 +303,15 @@ def make_verdict(
     )
 
 
+def _unseen(y: Array, untested: Mask) -> Subset:
+    """Return the sensors that go untested for long, or then read what they otherwise never do."""
+    if not untested.any():
+        return frozenset()
+    low, high = (bound.reduce(y[~untested], initial=np.nan) for bound in (np.fmin, np.fmax))
+    odd = np.abs(y[untested] - (low + high) / 2) > high - low
+    return subset_of(odd.any(axis=0) | np.any(run_lengths(untested) > GAP))
+
+
 def incident_at(record: Record, event: Event) -> Incident:
     """Return an event of a record with that record's labels and times."""
     over = event.stop < len(record.t)
@@ -304,7 +320,9 @@ def incident_at(record: Record, event: Event) -> Incident:
     return incident_of(event, Channels.of(record), times, when)
 
 
-def sensor_events(findings: Mapping[int, Finding], traces: Mapping[int, Trace]) -> list[Event]:
+def sensor_events(
+    findings: Mapping[int, Finding], traces: Mapping[int, Trace], false_alarm: float
+) -> list[Event]:
     """Return the events of sensors that a known input contradicts."""
     return [
         Event(
@@ -315,6 +333,7 @@ def sensor_events(findings: Mapping[int, Finding], traces: Mapping[int, Trace]) 
             "own past" if f.kind == "freeze" else "input alone",
             findings={j: f},
             traces={j: traces[j]},
+            confidence=1 - false_alarm,
         )
         for j, f in findings.items()
     ]

@@ -14,7 +14,7 @@ from typing import Any as _Any
 import numpy as _np
 
 from ._attack_blocks import delay_block, freeze_block, inject_block, replay_block
-from ._core.numerics import Array as _Array
+from ._numerics.arrays import Array as _Array
 from ._records import arguments as _arguments
 from ._records.arguments import Sensors as _Sensors
 from ._records.record import Response as _Response

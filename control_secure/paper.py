@@ -17,9 +17,9 @@ from typing import Any as _Any
 
 import numpy as _np
 
-from ._core import numerics as _numerics
-from ._core.numerics import Array as _Array
-from ._core.progress import progress as _progress
+from ._numerics import arrays as _numerics
+from ._numerics.arrays import Array as _Array
+from ._progress import progress as _progress
 from ._records import arguments as _arguments
 from ._records import record as _record
 from ._records.record import Response as _Response

@@ -85,7 +85,11 @@ def falsified(rng, signal, rows, clean, unit):
             (0.5, lambda: moved(-between(rng, 2, 50))),
             (0.8, lambda: lagged(whole[rows], between(rng, 4, 60))),
             (4, lambda: last + dither),
-            (1.2, lambda: rng.choice([0, mean + size, np.nanmax(clean), np.nanmin(clean)]) + dither),
+            (1.5, lambda: last + 0 * dither),
+            (
+                1.2,
+                lambda: rng.choice([0, mean + size, np.nanmax(clean), np.nanmin(clean)]) + dither,
+            ),
             (4, replayed),
             (1, lambda: moved(between(rng, 50, 1000)) + dither),
             (0.5, lambda: np.round(true / step) * step),
@@ -95,29 +99,65 @@ def falsified(rng, signal, rows, clean, unit):
     )
 
 
-def with_faults(rng, z, clean, units, inputs):
-    """Return a copy of the channels `z` (T, c) with faults in it, and those faults."""
-    samples, z, true, faults = len(z), z.copy(), z, []
-    usable = np.flatnonzero(np.nanstd(clean, axis=0) > 0)
-    chances = np.where(usable < inputs, 0.3, 1.0)
-    longest = samples if rng.random() < 0.15 else min(1000, samples // 2)
+def _spans(rng, samples, many):
+    """Yield the spans of faults. With `many` channels, some overlap."""
+    if rng.random() < 0.4:
+        start = int(samples * rng.uniform(0.01, 0.7)) * (rng.random() > 0.12)
+        yield (
+            start,
+            samples if rng.random() < 0.55 else rng.integers((start + samples) // 2, samples),
+        )
+        if not many or samples < 1000 or rng.random() < 0.4:
+            return
     pause = between(rng, 100, 1000)
     start = int(rng.uniform(0.3, 1) * min(pause, samples * 0.7)) * (rng.random() > 0.05)
     while start < samples - 10:
-        length = between(rng, 1, 20) if rng.random() < 0.1 else between(rng, 20, longest)
-        stop = min(start + int(length), samples) if rng.random() > 0.02 else samples
-        for channel in rng.choice(usable, 1 + (rng.random() < 0.04), p=chances / chances.sum()):
-            rows = slice(start, stop)
-            if any(f.channel == channel and f.stop + 10 > start for f in faults):
+        length = between(rng, 1, 20) if rng.random() < 0.1 else between(rng, 20, min(1000, samples))
+        yield start, (stop := min(start + int(length), samples))
+        overlaps = many and rng.random() < 0.2
+        start = rng.integers(start, stop) if overlaps else stop + int(pause * rng.uniform(0.2, 1))
+
+
+def with_faults(rng, z, clean, units, inputs):
+    """Return a copy of the channels `z` (T, c) with faults in it, and those faults."""
+    z, true, faults = z.copy(), z, []
+    usable = np.flatnonzero(np.nanstd(clean, axis=0) > 0)
+    chances = np.where(usable < inputs, 0.3, 1.0)
+    for start, stop in _spans(rng, len(z), len(usable) > 4):
+        # The sensors of one probe, or those that one attacker holds, fail together.
+        count = 1 + (len(usable) > 4) * rng.choice(3, p=[0.88, 0.1, 0.02])
+        for channel in rng.choice(usable, count, p=chances / chances.sum()):
+            if any(
+                f.channel == channel and f.stop + 10 > start and stop + 10 > f.start for f in faults
+            ):
                 continue
+            rows = slice(start, stop)
             false = falsified(rng, true[:, channel], rows, clean[:, channel], units[channel])
             error = np.nan_to_num(false - true[rows, channel])
             if np.sqrt(np.mean(error**2)) > 0.03 * units[channel]:
                 z[rows, channel] = np.where(np.isnan(true[rows, channel]), np.nan, false)
                 faults.append(Fault(int(channel), start, stop))
-        overlaps = len(usable) > 4 and (rng.random() < 0.2 or stop - start > 1500)
-        start = rng.integers(start, stop) if overlaps else stop + int(pause * rng.uniform(0.2, 1))
     return z, faults
+
+
+def with_upsets(rng, z, units):
+    """Return the channels with process faults that reach a few of them, and the upset rows.
+
+    One cause moves each channel through a lag of its own, which no sensor's fault does.
+    """
+    z, upset, usable = z.copy(), np.zeros(len(z)), np.flatnonzero(units > 0)
+    for _ in range(rng.integers(1, 2 + len(z) // 1500) * (len(usable) > 3)):
+        start = rng.integers(len(z) - 30)
+        stop = len(z) if rng.random() < 0.4 else min(start + int(between(rng, 30, 2000)), len(z))
+        cause, size, pace = np.zeros((len(z) + 1, 1)), between(rng, 1, 12), between(rng, 1.5, 40)
+        cause[1 + start : 1 + stop, 0] = _offset(rng, stop - start)
+        cause = lagged(cause, pace)
+        for k, channel in enumerate(rng.permutation(usable)[: int(between(rng, 2, 7))]):
+            moved = lagged(cause, between(rng, 1, 2 * pace))[1:, 0]
+            moved *= rng.choice([-1, 1]) * size / (np.sqrt(np.mean(moved[start:stop] ** 2)) + 1e-9)
+            z[:, channel] += moved * units[channel] * between(rng, 0.15 if k else 1, 1)
+        upset[start:stop] = 1
+    return z, upset
 
 
 def with_mishaps(rng, z):

@@ -8,10 +8,8 @@ import numpy as np
 
 from .. import records
 from .faults import between
-from .simulated import SimulatedPlant
+from .simulated import SimulatedPlant, compressed, wander
 
-#: The measured plants that are held out together. BATADAL and the river are never fitted on.
-FOLDS = [records.MEASURED[k::5] for k in range(5)]
 SIMULATED = "simulated"
 
 
@@ -50,9 +48,14 @@ def _variant(name, rng):
     sensors = rng.permutation(y.shape[1])[: int(between(rng, 3, min(y.shape[1], 16) + 1))]
     inputs = np.flatnonzero(rng.random(u.shape[1]) < rng.choice([0, 0.6, 1, 1]))
     step = rng.integers(1, 1 + np.clip(len(y) // 2000, 1, 4))
+    both = np.r_[y, live_y]
+    for j in sensors[rng.random(len(sensors)) < rng.choice([0, 0, 0, 0.3])]:
+        both[:, j] += np.nanstd(y[:, j]) * wander(rng, len(both)) * rng.choice([0, 0.3, 1])
+        both[:, j] = compressed(rng, both[:, j]) if rng.random() < 0.6 else both[:, j]
+    y, live_y = np.vsplit(both, [len(y)])
     parts = [(a[::step, inputs], b[::step, sensors]) for a, b in ((u, y), (live_u, live_y))]
     (u, y), live = parts[:: rng.choice([1, -1])]
-    rows = slice(-int(between(rng, min(1000, len(y)), 2 * len(y))), None)
+    rows = slice(-int(between(rng, min(600, len(y)), 2 * len(y))), None)
     return Log(u[rows], y[rows], [_healthy(*live)])
 
 
@@ -69,9 +72,9 @@ def _tennessee(few, rng):
 
 
 def _flow_rig(run, few, rng):
-    u, y, live_u, live_y, _ = records.flow_rig(run)
+    u, y, live_u, live_y, fault = records.flow_rig(run)
     # Each run leaves its clean rows' operating points, so none of it is known to be as learned.
-    log = Log(u, y, [(live_u, live_y, np.ones(len(live_y), dtype=bool))])
+    log = Log(u, y, [(live_u, live_y, np.where(fault, 1.0, np.nan))])
     return _fewer(rng, log) if few else log
 
 
@@ -82,7 +85,7 @@ def _plane(rng):
 
 def _simulated(rng):
     plant, clean = SimulatedPlant(rng), int(between(rng, 300, 6000))
-    seed, live = rng.integers(2**32), int(between(rng, 600, 4000))
+    seed, live = rng.integers(2**32), int(between(rng, 800, 6000))
     # Every run goes on from the same clean rows, as a drifting sensor has to.
     made = [plant.record(np.random.default_rng(seed), 2 * max(clean, live), k) for k in (0, 2, 4)]
     middle = max(clean, live)
@@ -91,7 +94,7 @@ def _simulated(rng):
     return Log(u, y, runs, float(np.clip(np.median(plant.noise) * between(rng, 3, 30), 0.1, 1)))
 
 
-def sources(variants=6, simulated=110):
+def sources(variants=6, simulated=150):
     """Return every source, in an order that fixes their seeds."""
     found = []
     for name in records.MEASURED:

@@ -13,7 +13,9 @@ def _noise(rng, shape, kind):
     if kind == "coloured":
         return 3 * lagged(np.vstack([0 * white[:1], white]), 5)[1:]
     if kind == "spells":
-        return white * np.exp(8 * lagged(np.append(0, rng.standard_normal(shape[0])), 100)[1:, None])
+        return white * np.exp(
+            8 * lagged(np.append(0, rng.standard_normal(shape[0])), 100)[1:, None]
+        )
     return white
 
 
@@ -30,9 +32,28 @@ def _drive(rng, samples, kind, pace):
     return white if kind == "white" else smooth
 
 
+def compressed(rng, x):
+    """Return `x` as a historian gives it: straight lines between few stored points."""
+    time = np.arange(len(x))
+    stored = (rng.random(len(x)) < 1 / between(rng, 5, 600)) & ~np.isnan(x)
+    stored[np.flatnonzero(~np.isnan(x))[[0, -1]]] = True
+    return np.interp(time, time[stored], x[stored])
+
+
+def wander(rng, samples):
+    """Return a slow signal that no other channel knows of, such as warming, of about unit size."""
+    pace = between(rng, 100, 3000)
+    path = lagged(
+        lagged(np.append(0, rng.standard_normal(samples)), pace), pace / between(rng, 1, 30)
+    )
+    return path[1:] * np.sqrt(2 * pace)
+
+
 def _habit(rng):
     """Return how an honest sensor turns its signal and its noise into readings."""
     level, step, hold = rng.uniform(-1.2, 0.3), between(rng, 0.03, 0.4), rng.integers(2, 12)
+
+    seed = rng.integers(2**32)
 
     def stored(x):
         return np.interp(np.arange(len(x)), np.arange(len(x))[::hold], x[::hold])
@@ -48,6 +69,11 @@ def _habit(rng):
         lambda x, e: np.exp(x / 2) * (1 + e),
         lambda x, e: (x + 2) ** 2 + e,
         lambda x, e: np.tanh(x) + e,
+        lambda x, e: x + 3 * e * np.exp(np.clip(x, -3, 3)),
+        lambda x, e: np.maximum(x - level, 0) * (1 + 8 * e),
+        lambda x, e: x + np.maximum(3 * lagged(e / e.std(), 4) + x / 2 + level - 1, 0),
+        *[lambda x, e: x / 3 + e + wander(np.random.default_rng(seed), len(x))] * 2,
+        *[lambda x, e: compressed(own := np.random.default_rng(seed), x + wander(own, len(x)))] * 3,
     ]
     return habits[rng.integers(len(habits))]
 
@@ -56,13 +82,17 @@ class SimulatedPlant:
     """Modes that recorded inputs and hidden disturbances drive, seen by imperfect sensors."""
 
     def __init__(self, rng):
-        self.is_plain = rng.random() < 0.35
+        self.is_plain = rng.random() < 0.3
         self.inputs = rng.integers(self.is_plain, 4)
         self.sensors, modes = int(between(rng, 3, 21)), rng.integers(2, 8)
         drives = self.inputs + rng.integers(1, 4)
         kinds = ["white"] if self.is_plain else ["held", "held", "switched", "daily", "smooth"]
         self.drives = [(rng.choice(kinds), between(rng, 4, 80)) for _ in range(drives)]
+        # A rig that rests at one set point after another shows few of them in its clean record.
+        if has_set_points := not self.is_plain and self.inputs and rng.random() < 0.45:
+            self.drives[: self.inputs] = [("held", between(rng, 400, 1500))] * self.inputs
         angles = rng.uniform(0.05, 3, modes) * (rng.random(modes) < (0.9 if self.is_plain else 0.1))
+        angles += (angles == 0) * (rng.random(modes) < 0.2) * rng.uniform(0.01, 0.1, modes)
         slowest = 30 if self.is_plain else 150
         radii = np.exp([-1 / between(rng, 1.5, slowest) for _ in range(modes)])
         self.poles = radii * np.exp(1j * angles)
@@ -76,6 +106,7 @@ class SimulatedPlant:
         self.drift = between(rng, 0.01, 0.3) * (rng.random() < (0.2 if self.is_plain else 0.5))
         self.bend = between(rng, 0.02, 0.4) * (not self.is_plain) * (rng.random() < 0.6)
         odd = rng.random(self.sensors) < (0 if self.is_plain else rng.uniform(0, 0.4))
+        odd |= rng.random(self.sensors) < 0.35 * has_set_points
         self.habits = {j: _habit(rng) for j in np.flatnonzero(odd)}
         self.rests = rng.random(self.sensors) < 0.3
         self.size = self._states(self._drives(rng, 3000), 0).std(axis=0) + 1e-9
@@ -108,7 +139,9 @@ class SimulatedPlant:
             elif kind == 1:  # a kick
                 pushed[start] += 3 * self.size * own.standard_normal(len(weight))
             elif kind == 2:  # a restless disturbance
-                pushed[rows] += np.outer(_drive(own, count, "smooth", between(own, 1, 30)), direction)
+                pushed[rows] += np.outer(
+                    _drive(own, count, "smooth", between(own, 1, 30)), direction
+                )
             elif kind == 3:  # a changed plant
                 gains[rows] = np.exp(0.7 * own.standard_normal(len(weight)))
             elif kind == 4:  # harder driving, or a new operating point

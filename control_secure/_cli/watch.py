@@ -11,10 +11,10 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.numerics import Array
 from .._data_driven.monitor.log import Entry
 from .._data_driven.monitor.monitor import Monitor
 from .._data_driven.monitor.state import WINDOW
+from .._numerics.arrays import Array
 from .._records.columns import Request
 from .._records.stream import RowReader, followed_lines
 from .._tables import printable

@@ -4,12 +4,19 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._core.consensus import KalmanDetector, indices, subset_of
-from .._core.gaps import smooth
-from .._core.hypotheses import Bank
-from .._core.kalman import Filter, Model
-from .._core.numerics import NOISE_FLOOR, Array, mostly_missing, overlapping_blocks
-from .._core.search import Subset
+from .._filtering.gaps import smooth
+from .._filtering.kalman import Filter, Model
+from .._numerics.arrays import (
+    NOISE_FLOOR,
+    Array,
+    Subset,
+    indices,
+    mostly_missing,
+    overlapping_blocks,
+    subset_of,
+)
+from .._stages.bank import Bank
+from .._stages.candidates.consensus import KalmanDetector
 from .detectors import BoundedNoiseDetector, GaussianDetector
 
 
@@ -36,7 +43,7 @@ class ModelBank(Bank):
         self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
         self.absent = subset_of(mostly_missing(y))
         self.sensors = frozenset(range(y.shape[1])) - self.absent
-        self.exact, self.irregular = bool(np.diag(model.R).max() < 2 * NOISE_FLOOR**2), False
+        self.exact = bool(np.diag(model.R).max() < 2 * NOISE_FLOOR**2)
         # Bounds on the sensors' noise leave no room for anything else that is unknown.
         self.plant_events = kind is not BoundedNoiseDetector
         effect = np.vstack([model.B, model.D])

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from slycot import tb01id
 
-from .._core.numerics import RANK_TOL, Array
+from .._numerics.arrays import RANK_TOL, Array
 from .._records.arguments import number
 from .._records.record import System
 from .system import Plant, plant_of, staircase, unit_rows

@@ -5,13 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from .._core.consensus import KalmanDetector, indices, subset_of
-from .._core.gaps import predict, smooth
-from .._core.kalman import Model
-from .._core.numerics import OVERLAP, Array, mostly_missing, overlapping_blocks
-from .._core.search import Subset, search
-from .._core.spans import Alarms
-from .._core.whiteness import coloured, heavy_tailed
+from .._filtering.gaps import predict, smooth
+from .._filtering.kalman import Model
+from .._filtering.whiteness import coloured, heavy_tailed
+from .._numerics.arrays import (
+    OVERLAP,
+    Array,
+    Subset,
+    indices,
+    mostly_missing,
+    overlapping_blocks,
+    subset_of,
+)
+from .._stages.candidates.consensus import KalmanDetector
+from .._stages.candidates.search import search
+from .._stages.candidates.spans import Alarms
 
 
 class GaussianDetector(KalmanDetector):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from .._core.numerics import Array
+from .._numerics.arrays import Array
 from .._records.record import System
 
 #: The step of a central difference, relative to the variable: the cube root of rounding error.

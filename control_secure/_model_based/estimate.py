@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.kalman import Model
-from .._core.numerics import Array
+from .._filtering.kalman import Model
+from .._numerics.arrays import Array
 from .._records import arguments
 from .._records.record import Response, System, unpack
 from .detectors import BoundedNoiseDetector, GaussianDetector

@@ -17,11 +17,9 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import least_squares
 
-from .._core.consensus import indices
-from .._core.kalman import Model
-from .._core.numerics import OVERLAP, Array, Indices, bridged
-from .._core.recursions import propagate
-from .._core.search import Subset
+from .._filtering.kalman import Model
+from .._numerics.arrays import OVERLAP, Array, Indices, Subset, bridged, indices
+from .._numerics.recursions import propagate
 from .._records.record import Record
 from .bank import ModelBank
 from .detectors import GaussianDetector

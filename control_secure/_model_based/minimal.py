@@ -8,7 +8,7 @@ no sensor sees. They are removed by balanced truncation, on a gap in the Hankel 
 import numpy as np
 import scipy.linalg
 
-from .._core.numerics import Array, triangular
+from .._numerics.arrays import Array, triangular
 
 #: A mode this much weaker than the strongest may be rounding error: polynomial coefficients
 #: keep about half the digits. It is, if it is also so many times weaker than the one before.

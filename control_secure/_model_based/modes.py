@@ -15,7 +15,7 @@ import scipy.linalg
 from numpy.typing import NDArray
 from scipy.cluster.hierarchy import linkage, to_tree
 
-from .._core.numerics import RANK_TOL
+from .._numerics.arrays import RANK_TOL
 from .system import Plant, balancing, normalized, unit_rows, without_debris
 
 #: The rounding error that the entries of a normalised A are taken to have.

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.linalg
 from scipy.optimize import minimize_scalar
 
-from .._core.gaps import smooth
-from .._core.kalman import Filter, Model
-from .._core.numerics import Array, observability_factor
-from .._core.reconstruction import estimate
+from .._filtering.gaps import smooth
+from .._filtering.kalman import Filter, Model
+from .._numerics.arrays import Array, observability_factor
+from .._stages.evidence.reconstruction import estimate
 from .detectors import ColouredNoiseDetector, GaussianDetector, detector_for
 
 #: Noise is estimated on no more rows than this, in so many blocks.

@@ -6,8 +6,8 @@ from functools import partial
 import control as ct
 import numpy as np
 
-from .._core.kalman import Model
-from .._core.numerics import Array
+from .._filtering.kalman import Model
+from .._numerics.arrays import Array
 from .detectors import GaussianDetector
 from .dynamics import Dynamics
 from .extended import ExtendedBank, ExtendedFilter

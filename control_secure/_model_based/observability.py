@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._core.sparsest import Sparsest, sparsest
+from .._numerics.sparsest import Sparsest, sparsest
 from .._records.arguments import attack_count, whole
 from .._records.record import System, listing
 from .modes import Mode, modes_of

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from .._core.kalman import Model
-from .._core.numerics import Array, bridged
+from .._filtering.kalman import Model
+from .._numerics.arrays import Array, bridged
 from .._records.record import Record, System
 from .sampling import PROCESS_FLOOR
 from .system import Plant, point_of

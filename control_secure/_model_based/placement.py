@@ -7,8 +7,8 @@ from typing import Any, Literal
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from .._core.numerics import Mask, null_space
-from .._core.sparsest import sparsest
+from .._numerics.arrays import Mask, null_space
+from .._numerics.sparsest import sparsest
 from .._records.arguments import whole
 from .._records.record import System
 from .modes import modes_of

@@ -7,15 +7,21 @@ from math import comb
 
 import numpy as np
 
-from .._core.consensus import indices, subset_of
-from .._core.description import in_units
-from .._core.hypotheses import Event
-from .._core.incidents import find_events
-from .._core.kalman import Filter, Model, start_spread
-from .._core.numerics import Array, bridged, check_size, mostly_missing
-from .._core.search import Subset
+from .._filtering.kalman import Filter, Model, start_spread
+from .._numerics.arrays import (
+    Array,
+    Subset,
+    bridged,
+    check_size,
+    complete_rows,
+    indices,
+    mostly_missing,
+    subset_of,
+)
 from .._records import arguments
 from .._records.record import Record, System
+from .._stages.accept.exact import exact_events
+from .._stages.events import Event, in_units
 from .._verdict import Verdict, make_verdict, names, support_caveat
 from .bank import ModelBank
 from .detectors import BoundedNoiseDetector, ColouredNoiseDetector, GaussianDetector
@@ -106,9 +112,9 @@ class EstimationProblem:
         banks, whole = [make_bank(model, u, y, *settings) for model in models], slice(0, len(y))
         if self.sensors:
             banks.sort(key=lambda bank: bank.detector(whole).misfit(self.sensors))
-        bank, events = banks[0], find_events(banks[0])
+        bank, events = banks[0], exact_events(banks[0])
         for rival in banks[1:]:
-            if events and _cost(other := find_events(rival)) < _cost(events):
+            if events and _cost(other := exact_events(rival)) < _cost(events):
                 bank, events = rival, other
         states, bound = _states(bank, events), None
         liars = frozenset(j for event in events if event.cause == "sensor" for j in event.channels)
@@ -146,7 +152,9 @@ class EstimationProblem:
         ]
         inputs = np.zeros(len(record.inputs)), np.ones(len(record.inputs))
         events = [in_units(event, (0 * units.sensor, units.sensor), inputs) for event in events]
-        verdict = make_verdict(record, events, self.absent | doubted | drowned, reasons)
+        verdict = make_verdict(
+            record, events, self.absent | doubted | drowned, reasons, untested=~complete_rows(u)
+        )
         return StateEstimate(
             record.t.copy(), (states[:, :order] * units.state + self.point.x).T, verdict, bound
         )

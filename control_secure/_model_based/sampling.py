@@ -7,8 +7,8 @@ import control as ct
 import numpy as np
 import scipy.linalg
 
-from .._core.kalman import Model
-from .._core.numerics import HUGE, NOISE_FLOOR, Array, observability_factor
+from .._filtering.kalman import Model
+from .._numerics.arrays import HUGE, NOISE_FLOOR, Array, observability_factor
 from .._records.record import Channels, Record, align
 from .system import Plant, balancing, unit_rows
 

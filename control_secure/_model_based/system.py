@@ -9,7 +9,7 @@ import scipy.linalg
 from scipy.sparse.csgraph import connected_components
 from slycot import ab01nd
 
-from .._core.numerics import RANK_TOL, Array
+from .._numerics.arrays import RANK_TOL, Array
 from .._records.record import System
 from .dynamics import Dynamics
 from .minimal import minimal

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import chdtri
 
-from .._core.gaps import predict
-from .._core.kalman import Filter, Model
-from .._core.numerics import OVERLAP, Array, Mask
+from .._filtering.gaps import predict
+from .._filtering.kalman import Filter, Model
+from .._numerics.arrays import OVERLAP, Array, Mask
 
 #: The lags of the regression, and the chance that a true model has a response marked.
 _LAGS, _CHANCE = 8, 1e-4

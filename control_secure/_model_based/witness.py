@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.numerics import Array, null_space
+from .._numerics.arrays import Array, null_space
 from .._records.arguments import Sensors, sensor_indices
 from .._records.record import System
 from .modes import modes_of

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._core.numerics import Array
+from .._numerics.arrays import Array
 from .record import listing
 
 Sensor: TypeAlias = str | int

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.numerics import Array
+from .._numerics.arrays import Array
 from .dates import is_date
 from .record import listing
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._core.numerics import Array, Indices
+from .._numerics.arrays import Array, Indices
 
 #: A row may be early or late by this share of a period.
 _JITTER = 0.4

@@ -17,8 +17,8 @@ import pyarrow.parquet
 from scipy.io import loadmat
 from scipy.sparse import issparse
 
-from .._core.numerics import MAX_CELLS
 from .._files import TooLargeError, check_unpacked
+from .._numerics.arrays import MAX_CELLS
 from .cells import is_quantity
 from .record import listing
 

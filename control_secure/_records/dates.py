@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .._core.numerics import Array
+from .._numerics.arrays import Array
 
 _DATE = r"(\d{1,4})[./-]\s?(\d{1,2})[./-]\s?(\d{1,4})"
 _CLOCK = r"(\d{1,3})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?)?\s*([AaPp][Mm])?\s*(Z|[A-Z]{3,4})?"

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any
 
-from .._core.numerics import MAX_INPUTS, MAX_SENSORS, check_size
+from .._numerics.arrays import MAX_INPUTS, MAX_SENSORS, check_size
 from .cells import is_failed, is_quantity, text
 from .columns import Request, is_monotonic, matches
 from .dates import is_date

@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import control as ct
 import numpy as np
 
-from .._core.numerics import Array
+from .._numerics.arrays import Array
 
 #: A `control.TimeResponseData`; python-control ships no types.
 Response: TypeAlias = Any

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._core.numerics import Array
+from .._numerics.arrays import Array
 from .cells import Column, decimal_mark, is_number, is_quantity, plain_numbers, text
 from .columns import Request, assign, matches
 from .dates import is_date, seconds

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.numerics import MAX_CELLS, Array, check_size
+from .._numerics.arrays import MAX_CELLS, Array, check_size
 from .arguments import number
 from .cells import Column, decimal_mark, plain_numbers
 from .columns import Request, Roles, assign, is_unnamed, time_columns

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.numerics import MAX_SENSORS, Array, Mask, check_size
+from .._numerics.arrays import MAX_SENSORS, Array, Mask, check_size
 from .cells import Column, is_quantity, plain_numbers, text
 from .columns import Request, assign, matches
 from .dates import is_date

@@ -16,7 +16,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.csv
 
-from .._core.numerics import MAX_CELLS
+from .._numerics.arrays import MAX_CELLS
 from .cells import is_number, is_quantity
 from .columns import Request
 from .dates import is_date

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from .._core.numerics import Array, Indices
+from .._numerics.arrays import Array, Indices
 from .cells import Column, is_number, plain_numbers, text
 from .clock import even_grid
 from .dates import is_date, seconds

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from .._core.hypotheses import Event
-from .._core.numerics import stretches
 from .._details import STATUSES
+from .._numerics.arrays import stretches
+from .._stages.events import Event
 from .._verdict import Verdict
 from .plots import CAUSE_COLOURS, legend_above, shade, short, thinned, time_axis
 

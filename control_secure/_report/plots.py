@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from .._core.hypotheses import Event
-from .._core.numerics import Array
+from .._numerics.arrays import Array
 from .._records.arguments import Sensors, sensor_indices
 from .._records.record import Record
+from .._stages.events import Event
 from .._tables import printable
 from .._verdict import Verdict
 

@@ -1,1 +1,1 @@
-"""From a record to its incidents, in five stages: residuals, candidates, evidence, score, accept."""
+"""From a record to its events: residuals, candidates, evidence, score, accept."""

@@ -6,11 +6,11 @@ import pytest
 import scipy.linalg
 
 from benchmarks.simulation import random_plant
-from control_secure._core import gaps
-from control_secure._core.kalman import Filter, Model, start_spread
-from control_secure._core.numerics import observability_factor, overlapping_blocks
-from control_secure._core.recursions import fold, free_response, propagate, respond
 from control_secure._data_driven.detection import statistics
+from control_secure._filtering import gaps
+from control_secure._filtering.kalman import Filter, Model, start_spread
+from control_secure._numerics.arrays import observability_factor, overlapping_blocks
+from control_secure._numerics.recursions import fold, free_response, propagate, respond
 
 
 @pytest.fixture

@@ -1,4 +1,4 @@
-from control_secure._core.pacing import Job, spend, within
+from control_secure._pacing import Job, spend, within
 
 
 def task():

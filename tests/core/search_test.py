@@ -6,8 +6,9 @@ import pytest
 
 import control_secure as cs
 from benchmarks.scale import collusion
-from control_secure._core import consensus, progress
-from control_secure._core.sparsest import sparsest
+from control_secure import _progress as progress
+from control_secure._numerics.sparsest import sparsest
+from control_secure._stages.candidates import consensus
 
 
 def test_sparsest_direction_equals_enumeration(rng):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.numerics import HUGE, Array
+from ..._numerics.arrays import HUGE, Array
 from ..._records.arguments import PerSensor, per_sensor
 from ..detection.thresholds import Baseline
 from ..learning.wrapping import Wrapping
@@ -54,8 +54,10 @@ def adjusted(
     clean, origin = baseline.y.copy(), (scaling.y_level / scaling.y_spread)[steps > 0]
     grid = steps[steps > 0]
     clean[:, steps > 0] = np.round((clean[:, steps > 0] + origin) / grid) * grid - origin
+    grids = np.where(inputs > 0, inputs, 1.0)
     return replace(
         baseline,
+        u=np.where(inputs > 0, np.round(baseline.u / grids) * grids, baseline.u),
         model=baseline.model.noisier(
             np.maximum(allowed**2, steps**2 / 12),
             np.pad(inputs**2 / 6, (0, len(baseline.conditioning.terms))),

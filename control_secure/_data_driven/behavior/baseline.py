@@ -4,11 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.kalman import Filter
-from ..._core.numerics import (
-    Array,
-    overlapping_blocks,
-)
+from ..._filtering.kalman import Filter
+from ..._numerics.arrays import Array, overlapping_blocks
 from ..detection.calibration import calibrated
 from ..detection.conditioning import Conditioning
 from ..detection.thresholds import Baseline

@@ -7,8 +7,8 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..._core.numerics import Array
 from ..._incident import Incident
+from ..._numerics.arrays import Array
 from ..._records.arguments import Sensors, sensor_indices
 from ..._records.record import System
 from ..._tables import ByLabel, html_table, text_table
@@ -52,9 +52,8 @@ class Behavior:
         """The smallest lasting bias on each sensor that would be named.
 
         That is, found about 95% of the time if it lasts for the second half
-        of 500 samples, at the default false-alarm rate and tolerance. If the
-        clean record was irregular, a bias of this size is still noticed, but
-        it can take half as much again to tell which sensor has it.
+        of 500 samples, at the default false-alarm rate and tolerance. Where the
+        score is fitted, it is an estimate.
         """
         return self._in_sensor_units(self._learned.sensitivity)
 
@@ -75,6 +74,18 @@ class Behavior:
     def set_aside(self) -> tuple[Incident, ...]:
         """The incidents that learning found in the clean record, and left out."""
         return self._learned.set_aside
+
+    @property
+    def computed(self) -> Mapping[str, tuple[str, ...]]:
+        """The sensors that are exact linear functions of earlier ones, each with its sources.
+
+        Such a tag repeats any lie of its sources, so it vouches for none of them.
+        """
+        labels = [*(self.inputs[i] for i in self._learned.scaling.used), *self.sensors]
+        return ByLabel(
+            (self.sensors[each.tag], tuple(labels[k - 1] for k in each.sources[1:]))
+            for each in self._learned.formulas
+        )
 
     def to_statespace(self, sensors: Sensors | None = None) -> System:
         """Return the learned model as a labelled discrete-time system.

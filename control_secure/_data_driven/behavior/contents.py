@@ -3,12 +3,16 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from ..._core.numerics import Array
+import numpy as np
+
 from ..._incident import Incident
+from ..._numerics.arrays import Array
 from ..._records.record import Channels
+from ..._stages.score.fitted import TYPICAL_FALSE_ALARM
 from ..detection.sensitivity import sensitivity
-from ..detection.thresholds import TYPICAL_FALSE_ALARM, Baseline
+from ..detection.thresholds import Baseline
 from ..learning.excitation import Envelope
+from ..learning.formulas import Formula, formulas_of
 from ..learning.scaling import Scaling
 from .redundancy import learned_redundancy
 
@@ -38,6 +42,14 @@ class Learned:
     def sensitivity(self) -> Array:
         """The smallest scaled bias on each sensor that would be named."""
         return sensitivity(self.baseline, _TYPICAL_SAMPLES, TYPICAL_FALSE_ALARM)
+
+    @cached_property
+    def formulas(self) -> list[Formula]:
+        """The computed sensors. Without noise, they cannot be told from redundant ones."""
+        scaling, baseline = self.scaling, self.baseline
+        inputs = (self.input_steps / scaling.u_spread)[scaling.used]
+        steps = np.r_[0.0, inputs, self.sensor_steps / scaling.y_spread]
+        return [] if self.exact else formulas_of(baseline.u, baseline.y, steps)
 
     @cached_property
     def redundancy(self) -> int:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.numerics import Array, mostly_missing
+from ..._numerics.arrays import Array, mostly_missing
 from ..._records.record import Channels, Record, listing
 from ..detection.conditioning import Conditioning
 from ..learning.excitation import Envelope, changes_seldom, order_of, unexcited_directions

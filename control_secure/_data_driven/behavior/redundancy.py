@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..._core.gaps import predict_states
-from ..._core.numerics import SAME_EIGENVALUE, Array, null_space, rms
-from ..._core.sparsest import sparsest
+from ..._filtering.gaps import predict_states
+from ..._numerics.arrays import SAME_EIGENVALUE, Array, null_space, rms
+from ..._numerics.sparsest import sparsest
 from ..detection.thresholds import Baseline
 
 #: In a noise-free model, a sensor's share of a mode below this is rounding error.

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.kalman import Model
 from ..._files import TooLargeError, atomic_write, check_unpacked
+from ..._filtering.kalman import Model
 from ..._incident import Incident
 from ..._records.record import Channels
 from ..detection.conditioning import Conditioning
@@ -22,7 +22,7 @@ from ..learning.terms import Terms
 from ..learning.wrapping import Wrapping
 from .contents import Learned
 
-FORMAT, VERSION = "control_secure.behavior", 2
+FORMAT, VERSION = "control_secure.behavior", 3
 #: The largest behavior unpacks to about half as many bytes.
 _MOST_BYTES = 2**29
 
@@ -95,7 +95,7 @@ def read(path: str | os.PathLike[str]) -> Learned:
                 raise ValueError("another format")
             if header["version"] == 1:
                 return _assemble(*_from_version_1(header, dict(archive)))
-            if header["version"] == VERSION:
+            if header["version"] in (2, VERSION):
                 return _assemble(header, dict(archive))
         except TooLargeError as error:
             raise ValueError(f"path {os.fspath(path)!r} is no saved behavior: {error}") from None

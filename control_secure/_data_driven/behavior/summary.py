@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.numerics import Mask
+from ..._numerics.arrays import Mask
 from ..._records.record import listing
 from ..learning.staleness import CUT_OFF, HELD, INTERPOLATED
 from .contents import Learned
@@ -87,9 +87,13 @@ def summarize(learned: Learned) -> tuple[Any, ...]:
         warning(habit == INTERPOLATED, "Interpolated between stored points: {}."),
         warning(habit == CUT_OFF, "Is cut off, or rests, at one level: {}."),
         warning(habits.dead_time > 0, "Answers after a long dead time: {}."),
+        warning(
+            np.isin(range(len(spread)), [each.tag for each in learned.formulas]),
+            "Computed from other channels, and so no witness for them: {}.",
+        ),
         f"The model has {len(habits.terms)} nonlinear term(s)." * bool(len(habits.terms)),
-        "The noise grows with the plant's activity, and so do the limits."
-        * (baseline.volatility is not None),
+        "The noise is not Gaussian and stationary, so a score fitted on other plants decides."
+        * (not baseline.gaussian),
     ]
     aside = [f"Set aside: {incident}" for incident in learned.set_aside[:_MOST_SHOWN]]
     if len(learned.set_aside) > _MOST_SHOWN:

@@ -1,28 +1,24 @@
-"""What held-out clean samples add to the thresholds that theory gives."""
+"""What held-out clean samples show: the model's error, drift, and which score applies."""
 
 from dataclasses import replace
 
 import numpy as np
 from scipy.special import ndtri
 
-from ..._core.kalman import Filter
-from ..._core.numerics import (
-    OVERLAP,
-    Array,
-    Mask,
-    complete_rows,
-    cut_at_gaps,
-    rms,
-)
-from ..._core.whiteness import CLIP, heavy_tailed
+from ..._filtering.kalman import Filter
+from ..._filtering.whiteness import CLIP, heavy_tailed
+from ..._numerics.arrays import OVERLAP, Array, Mask, complete_rows, cut_at_gaps, rms
+from ..._stages.score.fitted import TYPICAL_FALSE_ALARM
 from .detector import chance
-from .statistics import statistics_for
-from .thresholds import DRIFT_MARGIN, TYPICAL_FALSE_ALARM, Baseline, Thresholds
+from .statistics import Residuals, statistics_for
+from .thresholds import Baseline, Thresholds
 from .volatility import Volatility
 
 #: A clean record that breaks the theory of stationary Gaussian noise shows a plant
-#: that can do what it has not done yet. Its limits are raised by this factor.
-_IRREGULAR_MARGIN = 1.35
+#: that can do what it has not done yet. A monitor's limits are raised by this factor.
+_MARGIN = 1.35
+#: A sensor's drift may go on to this many times what the clean record showed.
+DRIFT_MARGIN = 2.0
 #: The chance of finding drift in a record that has none.
 _DRIFT_CHANCE = 1e-3
 
@@ -33,15 +29,9 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     A sensor's `inflation` is its RMS innovation there over that on the fitted samples. Its
     `drift` is the offset that explains its mean smoothing error there, if that is significant.
     """
-    everyone = frozenset(range(y.shape[1]))
-    thresholds = Thresholds(baseline, everyone, trial)
+    thresholds = Thresholds(baseline, frozenset(range(y.shape[1])), trial)
     u = cut_at_gaps(u, y)
     scores = thresholds.scores(u, y)
-    own = baseline.full().scores(baseline.u, baseline.y).spikes
-    if heavy_tailed(own) and (volatility := Volatility.of(baseline.u, baseline.y, own)):
-        baseline = replace(baseline, volatility=volatility)
-        thresholds = Thresholds(baseline, everyone, trial)
-        scores = thresholds.scores(u, y)
     known = complete_rows(u)
     spikes = np.clip(scores.spikes, -CLIP, CLIP)
     held, fitted = rms(spikes[held_out & known]), rms(spikes[~held_out & known])
@@ -73,20 +63,29 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
         farthest = np.max(drift * np.sqrt(information)) / np.sqrt(information)
         drift = np.maximum(drift, np.minimum(drift.mean(), farthest))
     baseline = replace(baseline, inflation=inflation, drift=drift)
-    irregular = (
-        drift.any()
-        or baseline.volatility is not None
-        or heavy_tailed(scores.spikes)
-        or any(
-            np.any(
-                scores(test)
-                > inflation
-                * thresholds.nominal(test, chance(TYPICAL_FALSE_ALARM, test, *y.shape), 1.0)
-            )
-            for test in statistics_for(len(y))
-            if test.length in (1, 32, 128, 512) and test.shape in ("spike", "scatter", "lag")
-        )
-    )
+    own = baseline.full().scores(baseline.u, baseline.y)
+    thresholds = Thresholds(baseline, frozenset(range(y.shape[1])), trial)
+    if not drift.any() and _is_gaussian(scores, thresholds) and _is_gaussian(own, thresholds):
+        return baseline
     # The fewer the samples for each channel, the more is left that it has not done.
-    margin = _IRREGULAR_MARGIN + 2 * (u.shape[1] + y.shape[1]) / len(y)
-    return replace(baseline, margin=margin if irregular else 1.0)
+    margin = _MARGIN + 2 * (u.shape[1] + y.shape[1]) / len(y)
+    varies = heavy_tailed(own.spikes)
+    volatility = Volatility.of(baseline.u, baseline.y, own.spikes) if varies else None
+    return replace(baseline, margin=margin, volatility=volatility)
+
+
+def _is_gaussian(scores: Residuals, thresholds: Thresholds) -> bool:
+    """Tell whether clean innovations have no trend and no heavy tails, and pass the exact tests."""
+    samples, sensors = scores.spikes.shape
+    time = np.linspace(-1, 1, samples)
+    trend = np.abs(time @ np.clip(scores.spikes, -CLIP, CLIP)) / np.linalg.norm(time)
+    if heavy_tailed(scores.spikes) or np.any(trend > -ndtri(_DRIFT_CHANCE / sensors)):
+        return False
+    return all(
+        np.all(
+            scores(test)
+            <= thresholds.threshold(test, chance(TYPICAL_FALSE_ALARM, test, samples, sensors), 1.0)
+        )
+        for test in statistics_for(samples)
+        if test.length in (1, 32, 128, 512)
+    )

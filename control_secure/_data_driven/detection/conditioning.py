@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.gaps import predict_states
-from ..._core.kalman import Filter, Model
-from ..._core.numerics import Array, Indices, Mask
-from ..._core.pacing import spend
+from ..._filtering.gaps import predict_states
+from ..._filtering.kalman import Filter, Model
+from ..._numerics.arrays import Array, Indices, Mask
+from ..._pacing import spend
 from ..learning.staleness import CUT_OFF, Staleness
 from ..learning.terms import Terms
 from ..learning.wrapping import Wrapping

@@ -6,21 +6,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._core.consensus import KalmanDetector, indices
-from ..._core.kalman import Filter
-from ..._core.numerics import NOISE_FLOOR, Array, overlapping_blocks
-from ..._core.progress import progress
-from ..._core.search import Subset
-from ..._core.spans import Alarms
+from ..._filtering.kalman import Filter
+from ..._numerics.arrays import NOISE_FLOOR, Array, Subset, indices, overlapping_blocks
+from ..._progress import progress
+from ..._stages.candidates.consensus import KalmanDetector
+from ..._stages.candidates.spans import Alarms
 from .statistics import Residuals, Statistic, statistics_for
 from .thresholds import Baseline
 
 #: A noise-free model keeps its floor up to readings this many times the clean ones.
 _ROUNDOFF_RANGE = 30.0
-#: Where the clean record obeys the theory, evidence this far over its limit needs no calibration.
-_PLAIN = 2.0
-#: Up to this many suspects can each be given a fit of their own.
-_FEW = 8
 
 
 @dataclass(frozen=True)
@@ -63,18 +58,11 @@ class CalibratedDetector(KalmanDetector):
     def signals(self, kept: Subset) -> tuple[Array, Array]:
         return self._signals(kept)
 
-    def spread(self, kept: Subset) -> float:
-        return (
-            float(np.median((self.baseline.inflation * self.roundoff(kept))[indices(kept)]))
-            * self.baseline.margin
-        )
-
     def alarms(self, kept: Subset, rows: slice) -> Iterator[Alarms]:
         scores = self._residuals(kept, rows.start, rows.stop)
         for test in statistics_for(scores.samples):
-            values = scores(test)
-            if np.any(values > self._threshold(kept, test, calibrated=False)):
-                ratios = np.max(values / self._threshold(kept, test), axis=1)
+            ratios = np.max(scores(test) / self._threshold(kept, test), axis=1)
+            if np.any(ratios > 1):
                 yield Alarms(test.length, scores.ends(test), ratios)
 
     def _filtered(self, kept: Subset, start: int, stop: int) -> Residuals:
@@ -83,31 +71,19 @@ class CalibratedDetector(KalmanDetector):
             self.u[rows], self.y[rows], self.exposure.drive[rows]
         )
 
-    def _threshold(
-        self, kept: Subset, test: Statistic, calibrated: bool = True, rate: float = 0.0
-    ) -> Array:
+    def _threshold(self, kept: Subset, test: Statistic, rate: float = 0.0) -> Array:
         thresholds, exposure = self.baseline.subset(kept), self.exposure
         rate = rate or chance(exposure.false_alarm, test, exposure.samples, self.y.shape[1])
-        method = thresholds.threshold if calibrated else thresholds.nominal
         return np.asarray(
-            method(test, rate, exposure.leverage) * self.roundoff(kept)[thresholds.chosen]
+            thresholds.threshold(test, rate, exposure.leverage)
+            * self.roundoff(kept)[thresholds.chosen]
         )
 
     def filter(self, kept: Subset) -> Filter:
         return self.baseline.subset(kept).kalman
 
     def error_scale(self, kept: Subset) -> Array:
-        baseline = self.baseline
-        wander = baseline.drift / np.sqrt(np.diag(self.model.R))
-        return np.asarray(
-            np.hypot(baseline.inflation, wander) * baseline.margin**2 * self.roundoff(kept)
-        )
-
-    def contradicted(self, kept: Subset, suspects: Subset, lost: int) -> Subset:
-        # On an irregular plant calibrated fits are safer, as long as few are needed.
-        if self.baseline.margin > 1 and len(suspects) <= _FEW:
-            return frozenset()
-        return super().contradicted(kept, suspects, lost)
+        return np.asarray(self.baseline.inflation * self.roundoff(kept))
 
     def ratios(self, kept: Subset) -> Array:
         return self.evidence(kept).suspicion
@@ -158,23 +134,10 @@ class CalibratedDetector(KalmanDetector):
                 higher = peak > peaks[test]
                 peaks[test][higher] = peak[higher]
                 places[test][higher] = around.start + scores.ends(test)[at[higher]]
-        ratios = {
-            test: peaks[test] / self._threshold(kept, test, calibrated=False) for test in peaks
-        }
-        # Clean data only raises a threshold, so most statistics never need it.
-        best = Evidence(0.0, self.tests[0], int(chosen[0]), 0, np.zeros(len(kept)))
-        for test in sorted(ratios, key=lambda test: -ratios[test].max()):
-            ratio = ratios[test]
-            if ratio.max() <= best.ratio:
-                break
-            if 1 < ratio.max() < (_PLAIN if self.baseline.margin == 1 else np.inf):
-                ratio = peaks[test] / self._threshold(kept, test)
-            if ratio.max() > best.ratio:
-                top = int(np.argmax(ratio))
-                best = Evidence(
-                    float(ratio[top]), test, int(chosen[top]), int(places[test][top]), ratio
-                )
-        return best
+        ratios = {test: peaks[test] / self._threshold(kept, test) for test in peaks}
+        test = max(ratios, key=lambda test: ratios[test].max())
+        ratio, top = ratios[test], int(np.argmax(ratios[test]))
+        return Evidence(float(ratio[top]), test, int(chosen[top]), int(places[test][top]), ratio)
 
 
 def chance(false_alarm: float, test: Statistic, samples: int, sensors: int) -> float:

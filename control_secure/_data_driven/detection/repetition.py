@@ -7,9 +7,10 @@ clean record, rounded like the live one, shows how much of that is normal.
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._core.diagnosis import LONGEST_DELAY, Finding
-from ..._core.numerics import Array, Indices, Mask, longest_stretch
-from ..._core.pacing import spend
+from ..._numerics.arrays import Array, Indices, Mask, longest_stretch
+from ..._pacing import spend
+from ..._stages.events import Finding
+from ..._stages.evidence.diagnosis import LONGEST_DELAY
 
 #: No match has to be longer than this to count; a sensor that would need it is skipped.
 _LONGEST_PHRASE = 64

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from ..._core.numerics import Array
+from ..._numerics.arrays import Array
 from .detector import chance
 from .statistics import Statistic, statistics_for
 from .thresholds import Baseline, Thresholds
@@ -25,6 +25,9 @@ def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
     A step b over L samples moves its statistic by ``b sqrt(J)``, with J the `Signature`'s
     information. So b is ``(threshold + _POWER deviations) / sqrt(J)``, (p,), at the best L.
     """
+    if not baseline.gaussian:
+        least = baseline.reference().least_bias(max(samples // 2, 1))
+        return np.asarray(least[baseline.u.shape[1] - 1 :] + baseline.tolerance)
     everyone = frozenset(range(baseline.y.shape[1]))
     thresholds, sensors = baseline.full(), len(everyone)
     steps = [
@@ -32,13 +35,8 @@ def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
     ]
 
     def least_bias(kept: frozenset[int], test: Statistic, rate: float) -> Array:
-        # Subsets share the widening that clean data gives the full set, on an irregular plant.
-        allowed, widening = thresholds.allowance(test), np.ones(sensors)
-        if baseline.margin > 1:
-            widening = thresholds.threshold(test, rate, 1.0) - allowed
-            widening /= thresholds.nominal(test, rate, 1.0) - allowed
         own = baseline.subset(kept)
-        width = (own.nominal(test, rate, 1.0) - own.allowance(test)) * widening[own.chosen]
+        width = own.threshold(test, rate, 1.0) - own.allowance(test)
         sizes = np.zeros(sensors)
         needed = own.allowance(test) + width * (1 + _POWER / -ndtri(rate / 2))
         sizes[own.chosen] = _bias_for(own, test, needed)

@@ -22,10 +22,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.gaps import predict
-from ..._core.kalman import Filter
-from ..._core.numerics import OVERLAP, Array, Indices, moving_mean
-from ..._core.pacing import spend
+from ..._filtering.gaps import predict
+from ..._filtering.kalman import Filter
+from ..._numerics.arrays import OVERLAP, Array, Indices, moving_mean
+from ..._pacing import spend
 
 _DYADIC = tuple(2**k for k in range(1, OVERLAP.bit_length()))
 _LENGTHS = {
@@ -135,8 +135,7 @@ class Signatures:
 class Residuals:
     """One record, filtered once, from which every statistic is a few sums.
 
-    `variance` (T, p) scales the innovations' variance, and `drive` (T,) says by what factor
-    the plant is driven beyond its clean range.
+    `drive` (T,) says by what factor the plant is driven beyond its clean range.
     """
 
     def __init__(
@@ -145,7 +144,6 @@ class Residuals:
         u: Array,
         y: Array,
         clip: Array,
-        variance: Array | None = None,
         drive: Array | None = None,
     ) -> None:
         self.signatures, self.samples = signatures, len(y)
@@ -153,14 +151,10 @@ class Residuals:
         self._predicted, innovations = predict(kalman, u, y)
         self.spikes = innovations @ kalman.weight / np.sqrt(np.diag(kalman.weight))
         spend(100, 300 * y.size)
-        if variance is not None:
-            self.spikes /= np.sqrt(variance)
-        self._risen = None if drive is None else _risen_variance(self.spikes, drive)
-        if self._risen is not None:
-            self.spikes /= np.sqrt(self._risen)
-            variance = self._risen * (1.0 if variance is None else variance)
-        #: Each sensor's innovation variance over the model's, if that changes with time.
-        self.variance = variance
+        #: The innovations' variance over the model's, (T, 1), if that changes with time.
+        self.variance = None if drive is None else _risen_variance(self.spikes, drive)
+        if self.variance is not None:
+            self.spikes /= np.sqrt(self.variance)
         shrink = np.maximum(np.max(np.abs(self.spikes) / clip, axis=1, keepdims=True), 1.0)
         self._clipped, self._innovations = self.spikes / shrink, innovations / shrink
 
@@ -201,9 +195,9 @@ class Residuals:
             spread = 2 / (9 * (n - 1))
             root = np.cbrt((two - one**2 / n) / (n - 1))
             return np.asarray(np.maximum(root - 1 + spread, 0.0) / np.sqrt(spread))
-        if self._risen is not None:
+        if self.variance is not None:
             # What harder driving adds is a nonlinearity's error, so it can follow the signal.
-            share = _running(1 - 1 / self._risen)
+            share = _running(1 - 1 / self.variance)
             two = two * (1 + (share[end] - share[start]) / _COHERENT)
         return np.asarray(np.abs(one) / np.sqrt(np.abs(two) + 1e-9))
 

@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.numerics import NOISE_FLOOR, Array, Indices, bridged, complete_rows, moving_mean
-from ..._core.pacing import spend
+from ..._numerics.arrays import NOISE_FLOOR, Array, Indices, bridged, complete_rows, moving_mean
+from ..._pacing import spend
 
 #: Samples over which activity is averaged.
 _AVERAGED = 15
@@ -82,14 +82,14 @@ class Volatility:
         weights = np.where(varies, weights / mean, np.eye(len(weights), 1))
         return cls(taps, unit, cap, weights) if varies.any() else None
 
-    def variances(self, u: Array, y: Array, kept: Indices, causal: bool = False) -> Array:
+    def variances(self, u: Array, y: Array, kept: Indices) -> Array:
         """Return the variance of each `kept` sensor's innovations, over the model's.
 
-        If `causal`, each row depends on earlier rows only.
+        Each row depends on earlier rows only.
         """
         spend(100, 600 * y.size)
         x = bridged(np.clip(np.c_[u[:, 1:], y], -1e6, 1e6))
-        activity = np.minimum(_activity(self.taps, x, causal) / self.unit, self.cap)
+        activity = np.minimum(_activity(self.taps, x, causal=True) / self.unit, self.cap)
         # A sensor that is left out says nothing, so the others take its share.
         out = np.tile(np.r_[np.zeros(u.shape[1] - 1, bool), ~np.isin(range(y.shape[1]), kept)], 2)
         weights = self.weights[1:, kept]

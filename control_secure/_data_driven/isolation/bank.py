@@ -1,15 +1,14 @@
 """The tests that a learned behavior offers on one record."""
 
+from copy import copy
 from functools import lru_cache
 
 import numpy as np
 
-from ..._core.consensus import KalmanDetector, indices, subset_of
-from ..._core.hypotheses import Bank
-from ..._core.imitation import COVERED
-from ..._core.numerics import NOISE_FLOOR, Array, mostly_missing
-from ..._core.reconstruction import healthy_taps
-from ..._core.search import Subset
+from ..._numerics.arrays import NOISE_FLOOR, Array, Subset, indices, mostly_missing, subset_of
+from ..._stages.bank import COVERED, Bank
+from ..._stages.candidates.consensus import KalmanDetector
+from ..._stages.evidence.reconstruction import healthy_taps
 from ..behavior.contents import Learned
 from ..detection.detector import CalibratedDetector, Exposure
 from ..detection.thresholds import Baseline
@@ -38,11 +37,13 @@ class LearnedBank(Bank):
         self.learned, self.baseline, scaling = learned, baseline, learned.scaling
         self.model, self.u, self.y = baseline.model, scaling.inputs(u), scaling.readings(y)
         self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
-        self.exact, self.irregular = learned.exact, baseline.margin > 1
+        self.exact = learned.exact
         self.absent = subset_of(mostly_missing(self.y))
         #: The sensors that move now but did not before.
         self.woken = self._woken() - self.absent
         self.sensors = frozenset(range(y.shape[1])) - self.absent - self.woken
+        #: The computed sensors that are judged by their sources instead.
+        self.left_out: Subset = frozenset()
         effect, first = np.vstack([self.model.B, self.model.D]), self.u.shape[1]
         self.inputs = {
             position: effect[:, [column, *(first + baseline.conditioning.terms.uses(column))]]
@@ -72,6 +73,16 @@ class LearnedBank(Bank):
         reach = np.nan_to_num(np.abs(2 * y - low - high) / (high - low + 0.1))
         return np.maximum(self._drive[rows], reach.max(axis=1, initial=0.0))
 
+    def unexcited(self, rows: slice) -> Subset | None:
+        novel = np.asarray(self.novel[rows].any(axis=0))
+        return subset_of(novel[: len(self.learned.input_steps)]) if novel.any() else None
+
+    def without(self, computed: Subset) -> "LearnedBank":
+        """Return the bank that leaves some computed sensors out."""
+        own = copy(self)
+        own.left_out, own.sensors = computed, self.sensors - computed
+        return own
+
     def taps(self, detector: KalmanDetector, kept: Subset, suspects: Subset) -> dict[int, Array]:
         assert isinstance(detector, CalibratedDetector)
         baseline = detector.baseline
@@ -85,7 +96,7 @@ class LearnedBank(Bank):
             taps = healthy_taps(
                 baseline.model, detector.filter(kept), indices(kept), floors, *clean
             )
-        # A healthy deviation already holds drift and irregularity, but not the model's inflation.
+        # A healthy deviation is that of the clean record, on which the model was fitted.
         scale = detector.roundoff(kept) * baseline.inflation
         return {j: own / scale[j] for j, own in taps.items()}
 

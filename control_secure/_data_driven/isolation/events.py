@@ -4,42 +4,56 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._core.consensus import subset_of
-from ..._core.description import in_units
-from ..._core.diagnosis import Finding
-from ..._core.hypotheses import Event, Hypothesis
-from ..._core.imitation import COVERED
-from ..._core.incidents import find_events
-from ..._core.numerics import Array
-from ..._core.spans import GAP
+from ..._numerics.arrays import Array, Subset, complete_rows, long_gaps
 from ..._records.record import Record
+from ..._stages.accept.exact import exact_events
+from ..._stages.accept.merging import merged
+from ..._stages.candidates.spans import GAP
+from ..._stages.events import Event, in_units
 from ..._verdict import Verdict, make_verdict, names
 from ..detection.own_signal import own_signal_faults
 from ..detection.repetition import find_repetitions
 from ..detection.sensitivity import sensitivity
 from .bank import LearnedBank
+from .fitted import by_fitted_score
 
 
 def events_of(bank: LearnedBank, steps: Array) -> list[Event]:
-    """Return the scaled events of a record whose sensors are rounded to `steps`."""
-    scaled = steps / bank.learned.scaling.y_spread
-    known = (
-        []
-        if bank.exact
-        else own_signal_faults(
-            bank.learned.baseline, bank.baseline.tolerance, bank.y, scaled, bank.false_alarm
+    """Return the scaled events of a record whose sensors are rounded to `steps`.
+
+    A computed sensor repeats its sources, so it is left out wherever its formula holds.
+    """
+    steps, inputs = steps / bank.learned.scaling.y_spread, bank.u.shape[1]
+    formulas = [each for each in bank.learned.formulas if each.tag in bank.sensors]
+    if not formulas:
+        return _scored(bank, steps)
+    events = _scored(bank.without(frozenset(each.tag for each in formulas)), steps)
+    broken = np.any([each.broken(bank.u, bank.y) for each in formulas], axis=0)
+    if broken.any():
+        inside = [e for e in _scored(bank, steps) if broken[e.start : e.stop].any()]
+        events = merged(inside + [e for e in events if broken[e.start : e.stop].mean() < 0.5])
+
+    def repeating(event: Event) -> Subset:
+        false = event.undecided.union(event.findings if event.cause == "sensor" else ())
+        holding = (
+            f for f in formulas if not f.broken(bank.u, bank.y)[event.start : event.stop].any()
         )
+        return frozenset(
+            f.tag for f in holding if false.intersection((f.sources - inputs).tolist())
+        )
+
+    return [replace(event, undecided=event.undecided | repeating(event)) for event in events]
+
+
+def _scored(bank: LearnedBank, steps: Array) -> list[Event]:
+    """Return the events by the exact score where the theory holds, and otherwise by the fitted."""
+    if bank.exact:
+        return [_with_copies_named(event, bank) for event in exact_events(bank)]
+    own = own_signal_faults(
+        bank.learned.baseline, bank.baseline.tolerance, bank.y, steps, bank.false_alarm
     )
-
-    def is_telling(sensor: int, found: Finding) -> bool:
-        """Beyond the learned range, an honest sensor may rest or saturate."""
-        drive = bank.drive(slice(found.start, found.stop), bank.sensors - {sensor})
-        return bool(found.delay) or not bank.irregular or bool(np.mean(drive > COVERED) < 0.5)
-
-    suspects = bank.sensors - bank.trusted
-    events = find_events(bank, [(j, f) for j, f in known if j in suspects and is_telling(j, f)])
-    events = [_beyond_excitation(event, bank) for event in events]
-    return [_with_copies_named(event, bank) for event in events] if bank.exact else events
+    known = [(j, found) for j, found in own if j in bank.sensors - bank.trusted]
+    return exact_events(bank, known) if bank.baseline.gaussian else by_fitted_score(bank, known)
 
 
 def verdict_of(bank: LearnedBank, record: Record, events: list[Event], caveat: str = "") -> Verdict:
@@ -58,31 +72,12 @@ def verdict_of(bank: LearnedBank, record: Record, events: list[Event], caveat: s
     ]
     least = sensitivity(baseline, len(record.t), bank.false_alarm) * scaling.y_spread
     notes = [f"Set aside from the clean record: {incident}" for incident in bank.learned.set_aside]
-    return make_verdict(
-        record, events, bank.absent | bank.woken, reasons, least, scaling.y_spread, notes
+    # The fitted score estimates an input across a short gap.
+    untested = (
+        ~complete_rows(bank.u) if baseline.gaussian else long_gaps(bank.u, GAP).sum(axis=1) > 0
     )
-
-
-def _beyond_excitation(event: Event, bank: LearnedBank) -> Event:
-    """Put a misfit down to the plant if an input had just done what the clean record never did."""
-    near = np.asarray(bank.novel[max(event.start - GAP, 0) : event.start + GAP].any(axis=0))
-    if not near.any() or event.basis == "own past":
-        return event
-    channels, traces = (event.channels, event.traces) if event.cause != "input" else ((), {})
-    inputs = Hypothesis(inputs=subset_of(near[: len(bank.learned.input_steps)]))
-    undecided = event.undecided if event.basis == "direction" else bank.sensors
-    return Event(
-        "plant",
-        event.start,
-        event.stop,
-        channels,
-        "unexcited",
-        undecided,
-        {},
-        inputs,
-        traces,
-        event.origin,
-    )
+    unjudged = bank.absent | bank.woken
+    return make_verdict(record, events, unjudged, reasons, least, scaling.y_spread, notes, untested)
 
 
 def _beside_readings(event: Event, y: Array, period: Array) -> Event:

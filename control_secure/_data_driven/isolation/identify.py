@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.numerics import check_size, complete_rows
+from ..._numerics.arrays import check_size, complete_rows
 from ..._records.arguments import (
     PerSensor,
     Sensors,

@@ -5,20 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.description import in_units, shifted
-from ..._core.diagnosis import SPIKE, Finding
-from ..._core.hypotheses import Event
-from ..._core.numerics import Array, Mask, check_size, stretches
-from ..._core.pacing import within
-from ..._core.spans import GAP
 from ..._incident import Incident
+from ..._numerics.arrays import Array, Mask, check_size, stretches
 from ..._records.arguments import whole
 from ..._records.record import Response, unpack_runs
+from ..._stages.candidates.spans import GAP
+from ..._stages.events import Event, Finding, in_units, shifted
+from ..._stages.evidence.diagnosis import SPIKE
+from ..._stages.score.fitted import TYPICAL_FALSE_ALARM
 from ..._verdict import incident_at
 from ..behavior.behavior import Behavior
 from ..behavior.contents import Learned
 from ..behavior.fitting import CleanRecord, fit_behavior
-from ..detection.thresholds import TYPICAL_FALSE_ALARM
 from ..learning.excitation import changes_seldom
 from ..learning.outliers import lone_spikes
 from ..learning.realization import MAX_ORDER
@@ -28,16 +26,8 @@ from ..learning.wrapping import Wrapping
 from .bank import LearnedBank
 from .events import events_of
 
-#: What an irregular plant does now and then is part of its behavior, so only a lasting fault
-#: of one of these kinds is set aside there.
-_PLAIN_KINDS = ("bias", "ramp", "gain", "noise", "freeze", "delay")
 #: The most incidents that are listed.
 _MOST_LISTED = 200
-#: It also has to misfit by this many times a threshold that the trimmed record made too tight.
-_GROSS = 2.0
-#: A record that takes more work to explain, about five seconds, misfits in too many ways for a
-#: few plain faults: what was trimmed from it is part of its behavior.
-_MOST_WORK = 5e6
 
 
 def learn_behavior(
@@ -135,27 +125,16 @@ def _code_events(y: Array, codes: Mask) -> list[Event]:
 
 def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
     """Return the events to set aside, given what was learned without the `suspect` rows."""
-    bank = LearnedBank(learned, learned.baseline, u, y, TYPICAL_FALSE_ALARM)
-    if bank.irregular:
-        # No time is spent on the causes that would be kept anyway.
-        bank.seek_one_sensor()
+    # Limits that are learned without those rows are too tight for them.
+    bank = LearnedBank(learned, learned.baseline, u, y, TYPICAL_FALSE_ALARM / 10)
 
     def counts(event: Event) -> bool:
-        if event.stop - event.start <= 3 or not suspect[event.start : event.stop].any():
-            return False  # The fit mends outliers, and keeps them in mind for its thresholds.
-        if not bank.irregular:
-            return True
-        plain = event.findings and all(
-            f.kind in _PLAIN_KINDS or f.delay for f in event.findings.values()
-        )
-        if not plain or event.stop - event.start < GAP:
-            return False
-        rows = slice(max(event.start - GAP, 0), event.stop)
-        return bank.detector(rows).misfit(bank.sensors) > _GROSS
+        # The fit mends outliers. What a restless plant does now and then is part of its behavior.
+        fault = learned.baseline.gaussian or event.cause == "sensor"
+        return fault and event.stop - event.start > 3 and any(suspect[event.start : event.stop])
 
-    budget = _MOST_WORK if bank.irregular else np.inf
-    events = within(lambda: events_of(bank, learned.sensor_steps), budget) or []
-    found = [in_units(event, *learned.scaling.units) for event in events if counts(event)]
+    events = filter(counts, events_of(bank, learned.sensor_steps))
+    found = [in_units(event, *learned.scaling.units) for event in events]
     # A healthy part that is the minority cannot be told from the fault.
     return [event for event in found if 2 * (event.stop - event.start) < len(y)]
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.numerics import Array, Mask, complete_rows, null_space, rank_of, row_blocks
+from ..._numerics.arrays import Array, Mask, complete_rows, null_space, rank_of, row_blocks
 from ..._records.arguments import whole
 from ..._records.record import Response, unpack_runs
 from .windows import Windows, joined

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ..._core.gaps import fill, predict
-from ..._core.kalman import Filter
-from ..._core.numerics import (
+from ..._filtering.gaps import fill, predict
+from ..._filtering.kalman import Filter
+from ..._numerics.arrays import (
     Array,
     Mask,
     bridged,

@@ -15,8 +15,8 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import ndtri
 
-from ..._core.kalman import Model
-from ..._core.numerics import NOISE_FLOOR, Array, Indices, bridged, complete_rows, rms, stretches
+from ..._filtering.kalman import Model
+from ..._numerics.arrays import NOISE_FLOOR, Array, Indices, bridged, complete_rows, rms, stretches
 from .staleness import with_memory
 
 #: A signal wanders if the means of so many blocks hold more than this share of its variance.

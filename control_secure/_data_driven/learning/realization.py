@@ -14,8 +14,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.kalman import Model
-from ..._core.numerics import NOISE_FLOOR, RANK_TOL, Array, rank_of, sound_cholesky
+from ..._filtering.kalman import Model
+from ..._numerics.arrays import NOISE_FLOOR, RANK_TOL, Array, rank_of, sound_cholesky
 from .windows import Windows
 
 #: Above this many sensors, a full noise covariance has too many entries to learn.

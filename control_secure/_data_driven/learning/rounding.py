@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..._core.numerics import Array
-from ..._core.pacing import spend
+from ..._numerics.arrays import Array
+from ..._pacing import spend
 
 #: Fewer distinct values than this lie on some grid by chance.
 _DISTINCT = 8

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.numerics import HUGE, Array, Indices, independent_columns, rms, row_blocks
+from ..._numerics.arrays import HUGE, Array, Indices, independent_columns, rms, row_blocks
 
 #: A channel that varies by less than this share of its level is constant.
 _CONSTANT = 1e-13

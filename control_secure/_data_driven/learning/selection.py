@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import chdtri
 
-from ..._core.kalman import Filter, Model
-from ..._core.numerics import (
+from ..._filtering.kalman import Filter, Model
+from ..._numerics.arrays import (
     NOISE_FLOOR,
     RANK_TOL,
     Array,

@@ -10,8 +10,8 @@ is as sparse as the dynamics. Terms enter by forward selection.
 
 import numpy as np
 
-from ..._core.kalman import Model
-from ..._core.numerics import NOISE_FLOOR, Array, Mask
+from ..._filtering.kalman import Model
+from ..._numerics.arrays import NOISE_FLOOR, Array, Mask
 from .windows import Windows
 
 #: The most terms in one equation.

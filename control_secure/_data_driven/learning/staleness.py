@@ -6,8 +6,8 @@ import numpy as np
 from scipy.linalg import block_diag
 from scipy.signal import lfilter
 
-from ..._core.kalman import Model
-from ..._core.numerics import NOISE_FLOOR, Array, Indices, Mask, bridged, rms, run_lengths
+from ..._filtering.kalman import Model
+from ..._numerics.arrays import NOISE_FLOOR, Array, Indices, Mask, bridged, rms, run_lengths
 
 #: What a sensor does between measurements.
 FRESH, HELD, INTERPOLATED, CUT_OFF = range(4)

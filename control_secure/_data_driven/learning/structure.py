@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._core.gaps import predict
-from ..._core.kalman import Filter, Model
-from ..._core.numerics import Array, Mask, cut_at_gaps
-from ..._core.progress import progress
+from ..._filtering.gaps import predict
+from ..._filtering.kalman import Filter, Model
+from ..._numerics.arrays import Array, Mask, cut_at_gaps
+from ..._progress import progress
 from .excitation import changes_seldom
 from .outliers import choose_robustly
 from .prefilter import Prefilter, dead_times

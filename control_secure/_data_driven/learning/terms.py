@@ -11,7 +11,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..._core.numerics import Array, Indices, complete_rows, rms
+from ..._numerics.arrays import Array, Indices, complete_rows, rms
 
 #: The most terms, the most channels to form them from, and the most rows to choose them on.
 _MOST_TERMS, _MOST_CHANNELS, _MOST_ROWS = 16, 48, 6000

@@ -7,7 +7,7 @@ blocks that it predicts best, and the fit with the least ``log det`` of its erro
 
 import numpy as np
 
-from ..._core.numerics import NOISE_FLOOR, Array, Indices, Mask, bridged
+from ..._numerics.arrays import NOISE_FLOOR, Array, Indices, Mask, bridged
 from .windows import Windows
 
 #: The most blocks, and the fewest rows in each.

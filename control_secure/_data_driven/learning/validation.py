@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..._core.gaps import predict
-from ..._core.kalman import Filter
-from ..._core.numerics import (
+from ..._filtering.gaps import predict
+from ..._filtering.kalman import Filter
+from ..._numerics.arrays import (
     NOISE_FLOOR,
     Array,
     Mask,

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._core.numerics import (
+from ..._numerics.arrays import (
     NOISE_FLOOR,
     Array,
     Indices,
@@ -23,7 +23,7 @@ from ..._core.numerics import (
     triangular,
     triangular_of,
 )
-from ..._core.progress import progress
+from ..._progress import progress
 
 #: The least ridge: above rounding error, below any mode worth learning.
 LEAST_RIDGE = 1e-14

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from ..._core.numerics import Array, Indices
+from ..._numerics.arrays import Array, Indices
 
 #: A turn in degrees and in radians, and the moduli of binary and decimal counters.
 _TURNS = (360.0, 2 * np.pi)

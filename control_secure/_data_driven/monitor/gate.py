@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._core.numerics import Array, Mask
-from ..._core.search import Subset
+from ..._numerics.arrays import Array, Mask, Subset
 from ..behavior.contents import Learned
 from ..learning.staleness import CUT_OFF, INTERPOLATED
 from ..learning.staleness import HELD as SAMPLED
@@ -71,7 +70,7 @@ class Gate:
         self.tuning, self.scaling, self.model = tuning, learned.scaling, tuning.model
         self.conditioning, self.sensors = tuning.baseline.conditioning, len(learned.sensor_steps)
         self.feedthrough = bool(self.model.D[:, 1 : 1 + len(self.scaling.used)].any())
-        self.irregular = tuning.baseline.margin > 1
+        self.gaussian = tuning.baseline.gaussian
         order = self.model.order
         self.warm_up = min(order + 2, 4 * order // self.sensors + 8, WINDOW)
         self.doubtable = ~np.isin(np.arange(self.sensors), list(trusted))
@@ -129,7 +128,7 @@ class Gate:
         if starting:
             status[(status == TRUSTED) & self.doubtable] = UNDECIDED
         status[false] = HELD
-        status[false & self.doubtable & used.any() & (absurd | (not self.irregular))] = ATTACKED
+        status[false & self.doubtable & used.any() & (absurd | self.gaussian)] = ATTACKED
         swapped = (status >= HELD) | np.isnan(y)
         safe = np.where(swapped | np.isnan(readings), estimates, readings)
         estimates = self._beside(estimates, y) * self.scaling.y_spread + self.scaling.y_level
@@ -195,7 +194,7 @@ class Gate:
         if not (upset and (memory.blur[0] or not counters[ALLOWING])):
             liars, plain, gross = sample.liars(self.doubtable)
             if liars.any():
-                lasting = (memory.strikes + 1 >= _STRIKES) & (not self.irregular)
+                lasting = (memory.strikes + 1 >= _STRIKES) & self.gaussian
                 return used & ~liars, plain & (gross | lasting), None
         return (used, nothing, sample.any_jump()) if upset else (nothing, nothing, None)
 
@@ -241,9 +240,7 @@ class Gate:
             y[k] = self._turned(y[k], y[k + 1])
         kept, variance = np.flatnonzero(memory.status < HELD), np.ones(self.sensors)
         with np.errstate(over="ignore"):
-            variance[kept] = volatility.variances(
-                self.scaling.inputs(inputs), y, kept, causal=True
-            )[-1]
+            variance[kept] = volatility.variances(self.scaling.inputs(inputs), y, kept)[-1]
         return variance
 
     def _calm_matrices(self, update: Update) -> tuple[Array, Array]:

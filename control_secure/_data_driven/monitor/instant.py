@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..._core.numerics import Array, Mask
+from ..._numerics.arrays import Array, Mask
 from .tuning import START_SPREAD, Tuning, Update
 
 #: A reading this many times its threshold is gross.
@@ -45,9 +45,9 @@ class OneSample:
             white, scores = whitener @ self.errors[left], np.zeros(len(left))
             scores[left] = np.abs(white @ whitener) / np.linalg.norm(whitener, axis=0)
             if np.all(scores <= self.limits):
-                # The Gaussian law of a sum of squares says little on an irregular plant.
+                # The Gaussian law of a sum of squares says little where the noise is not Gaussian.
                 calm = white @ white <= self.scale * self.tuning.joint[len(white) - 1]
-                return liars, plain & (calm or self.tuning.baseline.margin > 1), gross
+                return liars, plain & (calm or not self.tuning.baseline.gaussian), gross
             worst = int(np.argmax(scores / self.limits * doubtable))
             if not (doubtable[worst] and left[worst]):
                 break

@@ -5,7 +5,7 @@ from typing import Any
 import control as ct
 import numpy as np
 
-from ..._core.numerics import Array
+from ..._numerics.arrays import Array
 from ..._records.record import System, suffixed
 from ..behavior.behavior import signal_names
 from .monitor import Monitor

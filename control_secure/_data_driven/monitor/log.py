@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._core.description import in_units, shifted
-from ..._core.diagnosis import SPIKE, Finding
-from ..._core.hypotheses import Event
-from ..._core.numerics import Array
-from ..._core.spans import GAP
+from ..._numerics.arrays import Array
+from ..._stages.candidates.spans import GAP
+from ..._stages.events import Event, Finding, in_units, shifted
+from ..._stages.evidence.diagnosis import SPIKE
 from ..learning.scaling import Scaling
 from .gate import GatedSample
 from .state import (

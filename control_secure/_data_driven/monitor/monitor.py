@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._core.numerics import Array
-from ..._core.spans import GAP
 from ..._incident import Incident, incident_of
+from ..._numerics.arrays import Array
 from ..._records.arguments import PerSensor, Sensors, attack_count, number, trusted_channels
 from ..._records.record import listing
+from ..._stages.candidates.spans import GAP
 from ..behavior.behavior import Behavior
 from ..isolation.self_check import behavior_of
 from .gate import GatedSample
@@ -66,7 +66,7 @@ class Monitor:
         Whether a sensor that behaves again is trusted again.
     probation : float, optional
         For how long it has to behave. By default 256 sampling periods, or 24
-        if the clean record was irregular, since brief misfits are then common.
+        if the noise is not Gaussian and stationary, since brief misfits are then common.
     max_attacked, trusted, tolerance
         As for `identify_attacks`.
 
@@ -104,8 +104,8 @@ class Monitor:
         between = _samples(
             mean_time_between_false_alarms, "mean_time_between_false_alarms", behavior
         )
-        irregular = behavior._learned.baseline.margin > 1
-        length = _samples(probation, "probation", behavior) or (GAP if irregular else WINDOW)
+        gaussian = behavior._learned.baseline.gaussian
+        length = _samples(probation, "probation", behavior) or (WINDOW if gaussian else GAP)
         reviewer = self._reviewer_class(
             behavior._learned,
             between or _SAMPLES_BETWEEN_ALARMS,

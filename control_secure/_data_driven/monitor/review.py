@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.hypotheses import Event
-from ..._core.numerics import Array
-from ..._core.pacing import Job, at_once
-from ..._core.search import Subset
+from ..._numerics.arrays import Array, Subset
+from ..._pacing import Job, at_once
 from ..._records.arguments import PerSensor
+from ..._stages.events import Event
 from ..behavior.adjustment import COARSER
 from ..behavior.contents import Learned
 from ..isolation.bank import LearnedBank

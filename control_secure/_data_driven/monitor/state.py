@@ -4,7 +4,7 @@ from math import prod
 
 import numpy as np
 
-from ..._core.numerics import Array
+from ..._numerics.arrays import Array
 
 #: A sensor's status. One that is HELD is undecided and kept out of the filter.
 TRUSTED, UNDECIDED, HELD, ATTACKED = range(4)

@@ -9,10 +9,10 @@ from math import hypot
 
 import numpy as np
 
-from ..._core.hypotheses import Event
-from ..._core.kalman import Filter
-from ..._core.numerics import Array, Mask, covariance_root, triangular
-from ..._core.spans import GAP
+from ..._filtering.kalman import Filter
+from ..._numerics.arrays import Array, Mask, covariance_root, triangular
+from ..._stages.candidates.spans import GAP
+from ..._stages.events import Event
 from ..learning.staleness import INTERPOLATED
 from .gate import ABSURD, Gate, GatedSample
 from .review import Review, Reviewer
@@ -367,13 +367,11 @@ class Supervisor:
         ):
             self._refilter(memory, gate)
         allowed = next((e.allowed for e in going if e.allowed is not None), None)
-        if allowed is not None and not gate.irregular:
+        if allowed is not None:
             self._allow(memory, allowed, LASTING)
         if np.any(status != before) or allowed is not None:
             counters[SETTLED] = 0
-        if (
-            going and all(e.is_settled for e in going) and (allowed is None or not gate.irregular)
-        ) or np.any(dropped):
+        if (going and all(e.is_settled for e in going)) or np.any(dropped):
             memory.cusums[:] = memory.alarmed[:] = counters[ALARM] = counters[UPSET] = 0
         elif not events:
             np.minimum(

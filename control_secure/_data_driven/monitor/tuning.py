@@ -6,14 +6,16 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import chdtri
 
-from ..._core.numerics import Array, Mask, covariance_root, triangular
-from ..._core.pacing import spend
+from ..._filtering.whiteness import heavy_tailed
+from ..._numerics.arrays import Array, Mask, covariance_root, triangular
+from ..._pacing import spend
 from ..._records.arguments import PerSensor
 from ..behavior.adjustment import adjusted
 from ..behavior.contents import Learned
+from ..detection.calibration import DRIFT_MARGIN
 from ..detection.detector import chance
 from ..detection.statistics import Statistic, statistics_for
-from ..detection.thresholds import Baseline
+from ..detection.thresholds import SETTLING, Baseline
 from .state import WINDOW
 
 #: The deviation of each scaled state before the first sample.
@@ -26,6 +28,9 @@ _SCATTER_DRIFT = 0.92
 _REPEAT, _SELDOM = 4.0, 0.1
 #: A CUSUM's threshold is this many times its clean peak, at least.
 _PAST_PEAK = 1.2
+#: The largest clean scores that a power law is fitted to, and its largest index. Student's law
+#: with 3 degrees of freedom has a third.
+_TAIL, _HEAVIEST = 20, 0.35
 #: No one sample adds more deviations than this to a CUSUM.
 CLIP = 6.0
 #: The chance that the sensors beside a liar are taken to misfit together.
@@ -98,11 +103,12 @@ class Tuning:
         #: What a lasting unit bias on each sensor does to the state, (p, n).
         self.bias_effect = thresholds.signatures[WINDOW].step_state.T
         self.gain, self.unit = kalman.gain, baseline.inflation * baseline.margin
-        self.gate = thresholds.threshold(
-            spike, chance(self.false_alarm, spike, WINDOW, sensors), 1.0
-        )
+        rate = chance(self.false_alarm, spike, WINDOW, sensors)
+        wander = _wander(baseline)
+        self.gate = thresholds.threshold(spike, rate, 1.0) * baseline.margin + wander
         self.joint = chdtri(np.arange(1, sensors + 1), _JOINT_CHANCE)
-        offset = thresholds.allowance(Statistic("step", WINDOW)) / np.sqrt(WINDOW) / self.unit
+        offset = thresholds.allowance(Statistic("step", WINDOW)) / np.sqrt(WINDOW) + wander
+        offset /= self.unit
         small, large = (drift + offset for drift in _DRIFTS)
         self.drift = np.concatenate(
             [small, small, large, large, _SCATTER_DRIFT + offset**2 / 2, 1 + 0 * offset]
@@ -113,8 +119,9 @@ class Tuning:
         self.threshold = np.repeat([*levels, rarity / 0.75, rarity], sensors)
         repeats = np.mean(baseline.y[1:] == baseline.y[:-1], axis=0)
         self.repeat = np.where(repeats < _SELDOM, _REPEAT, 0.0) * (not learned.exact)
-        if baseline.margin > 1:
-            self._calibrate(baseline)
+        if not baseline.gaussian:
+            self._calibrate(baseline, rate)
+            baseline.reference(frozenset(each.tag for each in learned.formulas))
         if finer is not None:
             # Its thresholds come from all the clean rows.
             self.gate = np.maximum(self.gate, finer.gate)
@@ -153,18 +160,31 @@ class Tuning:
             whitener, to_sensors, both[:count, count:].T, both[count:, count:], deviation, spread
         )
 
-    def _calibrate(self, baseline: Baseline) -> None:
+    def _calibrate(self, baseline: Baseline, rate: float) -> None:
         """Raise the thresholds above what the clean record gives, one sample at a time."""
         thresholds, u, y = baseline.full(), baseline.u, baseline.y
-        residuals = baseline.clean_residuals(thresholds)
-        scores = residuals.spikes
-        if baseline.volatility is not None and residuals.variance is not None:
-            causal = baseline.volatility.variances(u, y, thresholds.chosen, causal=True)
-            scores = scores * np.sqrt(residuals.variance / causal)
-        self.gate = np.maximum(self.gate, _PAST_PEAK * np.abs(scores).max(axis=0))
+        scores = thresholds.scores(u, y).spikes
+        if baseline.volatility is not None:
+            scores /= np.sqrt(baseline.volatility.variances(u, y, thresholds.chosen))
+        top = np.sort(np.abs(scores), axis=0)[-_TAIL - 1 :] + 1e-300
+        self.gate = np.maximum(self.gate, _PAST_PEAK * top[-1])
+        if heavy_tailed(scores):
+            # A power law, with the index of Hill (1975).
+            index = np.minimum(np.log(top / top[0]).mean(axis=0), _HEAVIEST)
+            reach = (_TAIL / len(scores) / rate) ** np.maximum(index, np.median(index))
+            self.gate = np.maximum(self.gate, top[0] * reach)
         spend(100, 2000 * y.size)
         sums = np.cumsum(
             self.increments(scores / self.unit, np.diff(y, axis=0, prepend=np.nan) == 0), axis=0
         )
         peaks = np.max(sums - np.minimum.accumulate(np.minimum(sums, 0.0), axis=0), axis=0)
         self.threshold = np.maximum(self.threshold, _PAST_PEAK * peaks)
+
+
+def _wander(baseline: Baseline) -> Array:
+    """Return the most that drift adds to each score, once the filter has settled to it."""
+    settled, drift = baseline.full().offset_coupling(SETTLING), baseline.drift
+    own = np.abs(np.diag(settled)) + 1e-300
+    # The other sensors will not all go past what they have done, as one may.
+    others = (settled**2 @ drift**2 - (own * drift) ** 2) / DRIFT_MARGIN**2
+    return np.asarray(np.sqrt(np.abs(others) / own + own * drift**2))

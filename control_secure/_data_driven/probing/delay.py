@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.diagnosis import Finding
-from ..._core.numerics import Array
-from ..._core.reconstruction import Trace
+from ..._numerics.arrays import Array
 from ..._records.arguments import probability, sensor_indices
 from ..._records.record import Record, Response, unpack_runs
+from ..._stages.events import Finding, Trace
 from ..._verdict import Verdict, make_verdict, names, sensor_events
 from .rise import rises
 
@@ -77,7 +76,10 @@ def identify_delay(
         f"{names(record, early)} answered sooner than relative_degree says.": early,
     }
     return make_verdict(
-        record, sensor_events(findings, traces), undecided, [r for r in reasons if reasons[r]]
+        record,
+        sensor_events(findings, traces, false_alarm),
+        undecided,
+        [r for r in reasons if reasons[r]],
     )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._core.numerics import Array, rms, triangular
+from ..._numerics.arrays import Array, rms, triangular
 
 #: A residual below this share of the signal is rounding error.
 EXACT = 1e-9

@@ -13,12 +13,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtrc, ncfdtr
 
-from ..._core.diagnosis import Finding, best_stretch
-from ..._core.numerics import Array, check_size, independent_columns
-from ..._core.progress import progress
-from ..._core.reconstruction import Trace
+from ..._numerics.arrays import Array, check_size, independent_columns
+from ..._progress import progress
 from ..._records.arguments import attack_count, probability, whole
 from ..._records.record import Response, unpack
+from ..._stages.events import Finding, Trace
+from ..._stages.evidence.diagnosis import best_stretch
 from ..._verdict import Verdict, make_verdict, names, sensor_events
 from ..detection.repetition import own_freezes
 from ..learning.excitation import order_of
@@ -140,7 +140,7 @@ def identify_replay(
     traces = {j: Trace(record.y[:, j].copy()) for j in findings}
     for j, found in findings.items():
         traces[j].estimate[found.start : found.stop] = np.nan
-    return make_verdict(record, sensor_events(findings, traces), undecided, [reason])
+    return make_verdict(record, sensor_events(findings, traces, false_alarm), undecided, [reason])
 
 
 def _longest_lag(u: Array, order: int | None) -> int:

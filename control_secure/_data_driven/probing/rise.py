@@ -11,8 +11,8 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import chdtri
 
-from ..._core.numerics import Array, check_size, independent_columns
-from ..._core.progress import progress
+from ..._numerics.arrays import Array, check_size, independent_columns
+from ..._progress import progress
 from ..._records.record import Record
 from ..learning.excitation import order_of
 from ..learning.rounding import rounding_steps

@@ -7,7 +7,7 @@ up to and from a jump, where a smooth hump fits, and where some other law is lik
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from ..._core.numerics import Array, Indices, Mask, stretches
+from ..._numerics.arrays import Array, Indices, Mask, stretches
 from ..residuals.series import Series, running
 from ..residuals.views import MODEL, OWN, REGRESSION
 
@@ -51,7 +51,10 @@ def _gains(own: Series, spread: Array) -> list[Array]:
     gains += [np.minimum(own.loudness.max(axis=0), 3.0) - 0.9]
     gains += [loud[view] - loud[OWN] - 0.3 for view in (REGRESSION, MODEL)]
     moves = np.abs(own.reading - uniform_filter1d(own.reading, 15))
-    gains += [-loud[OWN] - 0.4, np.clip(np.log(np.median(moves) / 3 / (moves + 1e-9) + 1e-9), -2, 1)]
+    gains += [
+        -loud[OWN] - 0.4,
+        np.clip(np.log(np.median(moves) / 3 / (moves + 1e-9) + 1e-9), -2, 1),
+    ]
     for view in (REGRESSION, MODEL):
         level = uniform_filter1d(own.deviation[view], 7)
         gains.append(np.minimum(np.abs(level) / spread[view], 5.0) / 2 - 1)
@@ -69,7 +72,9 @@ def proposed(own: Series, spread: Array, copied: Mask) -> tuple[Indices, Indices
     spans = [(0, samples)]
     for gain in _gains(own, spread):
         spans += best_stretches(gain, most, 4.0)
-    lengths = np.unique(np.geomspace(16, max(samples, 16), max(2 * samples.bit_length() - 7, 1)).astype(int))
+    lengths = np.unique(
+        np.geomspace(16, max(samples, 16), max(2 * samples.bit_length() - 7, 1)).astype(int)
+    )
     for length in lengths[::2].tolist():
         first = np.arange(0, samples - length + 1, max(length // 8, 1))
         if len(first):

@@ -8,19 +8,22 @@ end and begin with it, for the worst channel, the third worst and the median one
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from ..._core.numerics import Array
-from ..residuals.views import MODEL, OWN, VIEWS, Residuals
+from ..._numerics.arrays import Array
+from ..residuals.views import MEMORY, MODEL, OWN, REGRESSION, VIEWS, Residuals
 
 WINDOWS = (2, 8, 32, 128)
+#: The model was fitted on the clean record, and is believed to be at most so many times better
+#: than the regression is out of fold.
+_BETTER = 10.0
 _SIZES = ("innovation", "deviation")
 
 
 def _means(residuals: Residuals) -> Iterator[Array]:
     """Yield, for each length, the means (size, view, c, T) of the window around each sample."""
     sizes = np.abs([residuals.innovation / residuals.scale, residuals.deviation])
-    sizes = (np.minimum(sizes, 100.0) * residuals.present).astype(np.float32)
+    sizes = (np.minimum(sizes, 1e4) * residuals.present).astype(np.float32)
     for length in WINDOWS:
         yield np.abs(uniform_filter1d(sizes, length, mode="reflect"))
 
@@ -28,7 +31,8 @@ def _means(residuals: Residuals) -> Iterator[Array]:
 def clean_peaks(clean: Residuals, optimism: Array) -> Array:
     """Return the greatest means, (length, size, view, c), given the model's `optimism` (c,)."""
     peaks = np.array([means.max(axis=3) for means in _means(clean)]) + 1e-4
-    peaks[:, :, MODEL] *= optimism
+    spread = np.sqrt(np.mean(clean.deviation**2, axis=2)) + 1e-12
+    peaks[:, :, MODEL] *= np.maximum(optimism, spread[REGRESSION] / spread[MODEL] / _BETTER)
     return peaks
 
 
@@ -41,12 +45,17 @@ def misfit_of(live: Residuals, peaks: Array) -> tuple[list[str], Array, Array]:
         ratios = means / peak[..., None].astype(np.float32)
         worst = np.maximum(worst, ratios[:, :OWN].max(axis=(0, 1)))
         ranked = np.log(np.sort(ratios.swapaxes(2, 3))[..., list(ranks.values())] + 1e-2)
-        at = np.arange(samples) + [[1 - length // 2], [length // 2]]
+        at = np.add.outer([1 - length // 2, length // 2], np.arange(samples))
         before, after = ranked[:, :, np.clip(at, 0, samples - 1)].transpose(2, 0, 1, 4, 3)
-        values += [np.minimum(before, after), np.maximum(before, after)]
+        lesser = np.minimum(before, after)
+        sides = {"lesser side": lesser, "greater side": np.maximum(before, after)}
+        if length < MEMORY:
+            # Estimates look both ways, so a gross misfit casts a fainter one around it.
+            sides["over its surroundings"] = lesser - maximum_filter1d(lesser, WINDOWS[-1])
+        values += sides.values()
         names += [
-            f"{rank} {size} over {length}, {side} side, {view}"
-            for side in ("lesser", "greater")
+            f"{rank} {size} over {length}, {side}, {view}"
+            for side in sides
             for size in _SIZES
             for view in VIEWS
             for rank in ranks

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._core.numerics import Array, Indices
+from ..._numerics.arrays import Array, Indices
 from ..residuals.series import Series, between, running
 from ..residuals.views import OWN
 
@@ -73,7 +73,9 @@ class Sums:
     def sizes(self, start: Indices, stop: Indices) -> Evidence:
         """Return the evidence that is also held against other spans of the same length."""
         low, high = self.windows(start, stop)
-        level, power, loudness, raw = self.means(self.basic, low[:3], high[:3]).transpose(0, 2, 1, 3)
+        level, power, loudness, raw = self.means(self.basic, low[:3], high[:3]).transpose(
+            0, 2, 1, 3
+        )
         bias, ramp, hump = log_of(self.series.shapes(start, stop), 0.1)
         return {
             "shift": log_of(level[_INSIDE] - _beside(level, 0.0)),
@@ -134,7 +136,8 @@ class Sums:
                 "unexplained": np.log(variance[:3] / swing) / 2,
                 "reading over estimate": np.log(variance[:3, OWN:] / swing) / 2,
                 "zigzag": zigzag / (energy + 1e-9),
-                "own innovation shared": together / np.sqrt(np.abs(energy * energy[:, OWN:]) + 1e-9),
+                "own innovation shared": together
+                / np.sqrt(np.abs(energy * energy[:, OWN:]) + 1e-9),
                 "loudness over own": loudness[:3] - loudness[:3, OWN:],
                 "peakedness": log_of(size, 0.1) - loudness[:3],
             }

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
-from ..._core.numerics import Array, Indices, Mask
+from ..._numerics.arrays import Array, Indices, Mask
+from ..._pacing import spend
 from ..candidates.stretches import proposed
 from ..residuals.series import Series, between, running
 from ..residuals.views import OWN, VIEWS, Residuals, Views
+from .misfit import clean_peaks
 from .own import LACKING, Evidence, Sums, log_of
 
 #: What is usual is measured on windows of these lengths, and on at most so many of each.
 LENGTHS, _WINDOWS = 4 ** np.arange(7), 96
 #: A channel is held against so many others, those that are liveliest when it is.
 _RIVALS = 40
+#: A bias is named from about so many times the greatest shift that the clean record showed.
+_NAMED = 2.5
 
 
 @dataclass(frozen=True)
@@ -48,17 +52,25 @@ def _at_length(table: Array, length: Indices) -> Array:
 
 
 class Reference:
-    """The `views` of a plant, and what they show of its clean record."""
+    """The `views` of a plant, and what they show of its `clean` record.
 
-    def __init__(self, views: Views, optimism: Array) -> None:
-        self.views, clean = views, views.clean
+    The model's errors on new data are `optimism` (p,) times those on that record.
+    """
+
+    def __init__(self, views: Views, clean: Residuals, optimism: Array) -> None:
+        self.views, self.samples = views, clean.reading.shape[1]
         sums = (Sums(Series(clean, j)) for j in range(len(clean.reading)))
         self.usual = [Usual.of(each) for each in sums]
         self.spread = np.sqrt(np.mean(clean.deviation**2, axis=2)) + 1e-6
         self.range = np.array([clean.reading.min(axis=1), clean.reading.max(axis=1)])
         self.repeats = np.mean(np.diff(clean.reading) == 0, axis=1)
-        self.optimism = np.append(np.full(views.inputs, np.median(optimism)), optimism)
+        self.peaks = clean_peaks(clean, np.r_[[np.median(optimism)] * views.inputs, optimism])
         self.fineness = np.log(clean.scale.mean(axis=2))
+
+    def least_bias(self, length: int) -> Array:
+        """Estimate the smallest lasting bias (c,) that would be named over so many samples."""
+        shifts = _at_length(np.array([usual.high[0] for usual in self.usual]), np.array([length]))
+        return np.asarray(_NAMED * np.exp(np.nan_to_num(shifts[..., 0]).min(axis=1)))
 
 
 @dataclass(frozen=True)
@@ -79,6 +91,7 @@ def candidates_of(
     series = [Series(live, j) for j in range(len(live.reading))]
     rivals = _Rivals(reference, live, series)
     for j in suspects:
+        spend(3000, 2e4 * live.reading.shape[1])
         own, sums = series[j], Sums(series[j])
         start, stop = proposed(own, reference.spread[:, j], copied[j])
         held = between(sums.count, start, stop) > 0
@@ -111,9 +124,13 @@ def _against_the_usual(sums: Sums, clean: Usual, start: Indices, stop: Indices) 
             found[f"median {name} over the clean"] = typical[k] - middle[k]
     edges = np.array([start, stop])
     inner = np.where((edges > 0) & (edges < own.samples), 0.0, np.nan)[:, None]
-    jump, local = (log_of(x[:, edges], 0.3).swapaxes(0, 1) + inner for x in (own.jump, own.local_jump))
+    jump, local = (
+        log_of(x[:, edges], 0.3).swapaxes(0, 1) + inner for x in (own.jump, own.local_jump)
+    )
     cubes = running(np.minimum(own.jump, 1e3) ** 4)
-    within = between(cubes, np.minimum(start + 4, stop), np.maximum(stop - 3, np.minimum(start + 4, stop)))
+    within = between(
+        cubes, np.minimum(start + 4, stop), np.maximum(stop - 3, np.minimum(start + 4, stop))
+    )
     found["jumps within"] = log_of(within, 1.0) / 4 - np.fmin(*jump)
     for name, (into, out) in {
         "jump": jump,
@@ -128,7 +145,9 @@ def _against_the_usual(sums: Sums, clean: Usual, start: Indices, stop: Indices) 
     for name in ("shift", "level", "loudness", "hump", "ramp", "bias"):
         for against in ("the clean most", "this record's median"):
             found[f"best {name} over {against}"] = found[f"{name} over {against}"].max(axis=0)
-            found[f"worst {name} over {against}"] = found[f"{name} over {against}"][:OWN].min(axis=0)
+            found[f"worst {name} over {against}"] = found[f"{name} over {against}"][:OWN].min(
+                axis=0
+            )
     return found
 
 
@@ -145,6 +164,7 @@ def _circumstances(
     level, power = sums.means(sums.basic[:2, OWN], start, stop)
     return {
         "length": np.log(stop - start),
+        "length over the clean record's": np.log((stop - start) / reference.samples),
         "rows before": np.log1p(np.minimum(start, 100)),
         "rows after": np.log1p(np.minimum(own.samples - stop, 100)),
         "present": between(sums.count, start, stop) / (stop - start),
@@ -172,7 +192,9 @@ class _Rivals:
         level = np.clip(live.deviation, -1e4, 1e4)
         both = np.concatenate([level, loudness, [np.minimum(outside, 1e4)]]) * live.present
         # Time comes first, so that one row holds all the channels.
-        self._sums = np.ascontiguousarray(running(np.concatenate([both, [live.present]])).transpose(2, 0, 1))
+        self._sums = np.ascontiguousarray(
+            running(np.concatenate([both, [live.present]])).transpose(2, 0, 1)
+        )
         jumps = np.array([own.jump for own in series], dtype=np.float32)
         self._jumps = np.ascontiguousarray(maximum_filter1d(jumps, 5).transpose(2, 1, 0))
         self._shifts = np.array([usual.high[0] for usual in reference.usual]).swapaxes(0, 1)
@@ -209,9 +231,11 @@ class _Rivals:
         found["excess of inputs"] = inputs.max(axis=1, initial=LACKING)
         weights = self._company[channel, chosen[1:]].astype(np.float32)
         for name, both in values.items():
-            best = np.nan_to_num(both[..., 1:], nan=-9.0).max(axis=2, initial=-9.0).T
+            ranked = np.sort(np.nan_to_num(both[..., 1:], nan=-9.0)).T
+            best, second = np.concatenate([np.full((2, *both.T.shape[1:]), -9.0), ranked])[:-3:-1]
             views = slice(None) if len(best) > 1 else 0
             found[f"{name} of the best rival"] = best[views]
+            found[f"{name} of the second rival"] = second[views]
             found[f"{name} over the best rival"] = (both[..., 0].T - best)[views]
             found[f"{name} of the companions"] = (np.nan_to_num(both[..., 1:]) @ weights).T[views]
         return found

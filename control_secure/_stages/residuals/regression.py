@@ -16,7 +16,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 
-from ..._core.numerics import Array, Indices
+from ..._numerics.arrays import Array, Indices
 
 _OCTAVES, _FOLDS = 5, 4
 #: Shares of each regressor's power; the last gives no regression at all.
@@ -101,10 +101,10 @@ def _fit(z: Array, band: int, widest: int) -> tuple[Array, Array]:
             wins = loss.sum(axis=0) < 0.995 * least
             least[wins], best[:, wins] = loss.sum(axis=0)[wins], 0.0
             best[:, wins, used] = -errors[:, wins]
-    best = best.reshape(_FOLDS + 1, channels, -1, channels)
-    best[:, np.arange(channels), :, np.arange(channels)] = 0.0
-    estimates = [own.reshape(channels, -1) @ taps[:, f] for own, f in zip(best, folds, strict=False)]
-    return best[-1], np.hstack(estimates)
+    weights = best.reshape(_FOLDS + 1, channels, -1, channels)
+    weights[:, np.arange(channels), :, np.arange(channels)] = 0.0
+    flat = weights.reshape(best.shape)
+    return weights[-1], np.hstack([own @ taps[:, f] for own, f in zip(flat, folds, strict=False)])
 
 
 def _error_filters(grams: Array, channels: int, ridge: float) -> Array:

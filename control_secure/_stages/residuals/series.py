@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
-from ..._core.numerics import Array, Indices
+from ..._numerics.arrays import Array, Indices
 from .views import MEMORY, Residuals
 
 #: Innovations count up to so many scales in a sum, so that one outlier cannot carry it.

@@ -12,9 +12,9 @@ sensor and input at once, with no filter for each subset.
 import numpy as np
 from scipy import fft
 
-from ..._core.gaps import smooth
-from ..._core.kalman import Filter
-from ..._core.numerics import Array, overlapping_blocks
+from ..._filtering.gaps import smooth
+from ..._filtering.kalman import Filter
+from ..._numerics.arrays import Array, overlapping_blocks
 
 #: The lags of O are formed in so many strides of so many.
 _STRIDES, _STRIDE = 64, 32

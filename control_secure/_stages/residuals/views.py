@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
-from ..._core.kalman import Filter
-from ..._core.numerics import Array, Mask, bridged, long_gaps
+from ..._filtering.kalman import Filter
+from ..._numerics.arrays import Array, Mask, bridged, long_gaps
 from .regression import Regression
 from .smoother import Smoother
 
@@ -71,7 +71,13 @@ class Views:
         self.company = together / (together.sum(axis=1, keepdims=True) + 1e-30)
         activity = self._activity(z, deviation, innovation)
         self._weights = _scale_weights(activity, size / self._usual, present)
-        self.clean = Residuals(z, present, deviation, innovation, self._scale(activity), self.taps)
+        self._clean = [
+            Residuals(z, present, deviation, innovation, self._scale(activity), self.taps)
+        ]
+
+    def take_clean(self) -> Residuals:
+        """Hand over the clean record's residuals, out of fold. Being large, they are not kept."""
+        return self._clean.pop()
 
     def __call__(self, u: Array, y: Array) -> Residuals:
         """Return the residuals of a record, in which NaN is missing or masked."""

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.numerics import Array, Indices
+from ..._numerics.arrays import Array, Indices
 
 #: Trees are added in batches. A candidate that is below these log odds after one is hopeless.
 _BATCH, _HOPELESS = 40, -9.0

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from control_secure._core import numerics
 from control_secure._data_driven.learning.windows import Windows
+from control_secure._numerics import arrays as numerics
 
 
 @pytest.mark.parametrize("lag", [0, 1, 7])

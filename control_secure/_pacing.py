@@ -1,6 +1,6 @@
 """Long calculations in slices of bounded work, for a caller that has a deadline.
 
-The heavy loops report their work to `spend`. That only counts it, unless they run inside a `Job`,
+The heavy loops report their work to `spend`. That does nothing, unless they run inside a `Job`,
 where it ends the slice once the budget is used. Work is counted, not timed, so a job always
 takes the same number of slices.
 """
@@ -18,15 +18,8 @@ _SPEED = 1e4
 
 def spend(overhead: float, operations: float = 0.0) -> None:
     """Announce work: `overhead` microseconds in the interpreter, and so many `operations`."""
-    work = overhead + operations / _SPEED
-    _local.spent = spent() + work
     if (meter := getattr(_local, "meter", None)) is not None:
-        meter.add(work)
-
-
-def spent() -> float:
-    """Return the work that this thread has announced so far."""
-    return float(getattr(_local, "spent", 0.0))
+        meter.add(overhead + operations / _SPEED)
 
 
 class _Meter:
@@ -51,21 +44,6 @@ def at_once(task: Callable[[], Any], budget: float) -> tuple[Any, int]:
 
 class _AbandonedError(BaseException):
     pass
-
-
-def within(task: Callable[[], Any], budget: float) -> Any:
-    """Return a task's result, or None if it takes more work than `budget`."""
-
-    def abandon() -> None:
-        raise _AbandonedError
-
-    _local.meter = _Meter(budget, abandon)
-    try:
-        return task()
-    except _AbandonedError:
-        return None
-    finally:
-        _local.meter = None
 
 
 class _Worker:

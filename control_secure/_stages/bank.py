@@ -1,4 +1,4 @@
-"""Hypotheses about a record, and the bank of filters that tests them.
+"""The bank of filters that tests hypotheses about a record with Gaussian noise, or none.
 
 Every cause is allowed for in the same model::
 
@@ -10,78 +10,17 @@ along a fitted direction d, is an unknown input: a large noise along its column.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
 
 import numpy as np
 
-from .consensus import KalmanDetector, indices
-from .diagnosis import Finding
-from .kalman import Model
-from .numerics import Array
-from .reconstruction import Trace
-from .search import Subset
-from .spans import GAP
+from .._filtering.kalman import Model
+from .._numerics.arrays import Array, Subset, indices
+from .candidates.consensus import KalmanDetector
+from .candidates.spans import GAP
 
-
-@dataclass(frozen=True)
-class Hypothesis:
-    """A set of causes: lying sensors, faulty inputs, and a plant event or none."""
-
-    sensors: Subset = frozenset()
-    inputs: Subset = frozenset()
-    plant: bool = False
-
-    def __len__(self) -> int:
-        return len(self.sensors) + len(self.inputs) + self.plant
-
-    def __or__(self, other: "Hypothesis") -> "Hypothesis":
-        return Hypothesis(
-            self.sensors | other.sensors, self.inputs | other.inputs, self.plant or other.plant
-        )
-
-    def __sub__(self, other: "Hypothesis") -> "Hypothesis":
-        return Hypothesis(
-            self.sensors - other.sensors, self.inputs - other.inputs, self.plant and not other.plant
-        )
-
-    def __iter__(self) -> Iterator["Hypothesis"]:
-        """Yield each cause as a hypothesis of its own."""
-        yield from (Hypothesis(sensors=frozenset([j])) for j in sorted(self.sensors))
-        yield from (Hypothesis(inputs=frozenset([i])) for i in sorted(self.inputs))
-        yield from [PLANT] * self.plant
-
-
-HEALTHY, PLANT = Hypothesis(), Hypothesis(plant=True)
-
-
-@dataclass(frozen=True)
-class Event:
-    """An incident on the samples from `start` up to `stop`, with channels by position.
-
-    `cause` is as in `Incident`. `rivals` are the causes among which an unknown one lies.
-    `basis` says what the conclusion rests on: 'others' (the other channels), 'own past',
-    'direction' (one fitted direction), 'ambiguous', 'beyond' (the learned range), 'budget'
-    or 'unexplained'. `traces` start at sample `origin`; an input's estimate is what it did.
-    """
-
-    cause: str
-    start: int
-    stop: int
-    channels: tuple[int, ...]
-    basis: str
-    undecided: Subset = frozenset()
-    findings: Mapping[int, Finding] = field(default_factory=dict)
-    rivals: Hypothesis = HEALTHY
-    traces: Mapping[int, Trace] = field(default_factory=dict)
-    origin: int = 0
-    #: The unknown inputs under which it fits, (n + p, k).
-    allowed: Array | None = None
-
-    @property
-    def is_settled(self) -> bool:
-        """Whether one cause explains it, and has no rival."""
-        return self.basis in ("others", "own past", "direction")
+#: Signals may exceed the clean record's by this factor and still count as covered.
+COVERED = 1.25
 
 
 class Bank(ABC):
@@ -89,7 +28,7 @@ class Bank(ABC):
 
     `sensors` are those to judge, and the `trusted` are taken to be honest. `inputs` maps each
     input that may be at fault to its columns of [B; D], (n + p, k), its own first. A record
-    is `exact` if it has no noise, and `irregular` if its noise breaks the Gaussian theory.
+    is `exact` if it has no noise.
     """
 
     model: Model
@@ -101,7 +40,6 @@ class Bank(ABC):
     max_attacked: int | None
     false_alarm: float
     exact: bool
-    irregular: bool
     absent: Subset = frozenset()
     plant_events: bool = True
     #: The most causes to seek together, if fewer than usual.
@@ -142,6 +80,10 @@ class Bank(ABC):
     def drive(self, rows: slice, kept: Subset) -> Array:
         """Return by what factor each row is beyond the range in which the model is known."""
         return np.zeros(len(self.y[rows]))
+
+    def unexcited(self, rows: slice) -> Subset | None:
+        """Return the inputs that do, in some rows, what the model was never shown, if any do."""
+        return None
 
     def taps(self, detector: KalmanDetector, kept: Subset, suspects: Subset) -> dict[int, Array]:
         """Return the filters that whiten the `suspects`' deviations from their estimates."""

@@ -6,7 +6,7 @@ have to show a fault, so that one odd or lying sensor does not decide.
 
 import numpy as np
 
-from .numerics import Array, rms
+from .._numerics.arrays import Array, rms
 
 #: Innovations are clipped at this many deviations.
 CLIP = 4.5

@@ -13,9 +13,8 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from itertools import count
 
-from .progress import progress
-
-Subset = frozenset[int]
+from ..._numerics.arrays import Subset
+from ..._progress import progress
 
 #: A subset counts as a conflict only if it misfits by this factor. The search tries many,
 #: and the false-alarm rate allows for one.

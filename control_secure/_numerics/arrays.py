@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
-from .pacing import spend
+from .._pacing import spend
 
 Array = NDArray[np.floating[Any]]
 Mask = NDArray[np.bool_]
 Indices = NDArray[np.intp]
+Subset = frozenset[int]
 
 #: A singular value below this share of the largest is rounding error.
 RANK_TOL = 1e-10
@@ -47,6 +48,16 @@ def check_size(name: str, samples: int, inputs: int, sensors: int) -> None:
                 f"{name} is too large: it has {count:,} {what}, and the limit is {limit:,}; "
                 "split it into parts"
             )
+
+
+def indices(sensors: Subset) -> Indices:
+    """Return a set of sensors as sorted positions."""
+    return np.array(sorted(sensors), dtype=np.intp)
+
+
+def subset_of(mask: Mask) -> Subset:
+    """Return the sensors that a mask marks."""
+    return frozenset(np.flatnonzero(mask).tolist())
 
 
 def rank_of(singular_values: NDArray[Any], tol: float = RANK_TOL) -> int:
@@ -87,9 +98,9 @@ def row_blocks(rows: int, columns: int) -> Iterator[slice]:
         yield slice(start, min(start + step, rows))
 
 
-def overlapping_blocks(samples: int) -> list[tuple[slice, slice]]:
+def overlapping_blocks(samples: int, longest: int = 0) -> list[tuple[slice, slice]]:
     """Cut a long record into blocks; return each, and the part of it that is its own."""
-    count = -(-samples // (3 * OVERLAP))
+    count = -(-samples // max(longest, 3 * OVERLAP))
     edges = np.linspace(0, samples, count + 1).astype(int).tolist()
     blocks = []
     for start, stop in pairwise(edges):

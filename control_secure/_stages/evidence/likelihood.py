@@ -13,11 +13,11 @@ step, a pulse, a ramp, white noise, a random walk or its integral, whichever is 
 
 import numpy as np
 
-from .gaps import smooth
-from .kalman import Filter, Model
-from .numerics import Array
-from .pacing import spend
-from .recursions import free_response, polynomial
+from ..._filtering.gaps import smooth
+from ..._filtering.kalman import Filter, Model
+from ..._numerics.arrays import Array
+from ..._numerics.recursions import free_response, polynomial
+from ..._pacing import spend
 
 #: A window is cut into at most so many pieces, and opens so many before the onset.
 _KNOTS, _LEAD = 96, 8

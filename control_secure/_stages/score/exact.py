@@ -8,11 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .consensus import KalmanDetector, indices
-from .hypotheses import HEALTHY, PLANT, Bank, Hypothesis
-from .likelihood import Evidence, fitted_direction, parameter_price, refined_direction
-from .numerics import Array
-from .search import CLEAR, Subset, search
+from ..._numerics.arrays import Array, Subset, indices
+from ..bank import Bank
+from ..candidates.consensus import KalmanDetector
+from ..candidates.search import CLEAR, search
+from ..candidates.spans import GAP
+from ..events import HEALTHY, PLANT, Hypothesis
+from ..evidence.likelihood import Evidence, fitted_direction, parameter_price, refined_direction
 
 #: A cause beats a rival if the odds against it are below this many times the false-alarm rate:
 #: 1 in 20 by default. Few records have a rival that fits at all.
@@ -77,6 +79,17 @@ class Isolator:
             return False
         return self.detector(hypothesis).misfit(kept) <= within
 
+    @property
+    def confidence(self) -> float:
+        """One less the chance of such a misfit in a healthy record.
+
+        At its threshold that chance is the false-alarm rate, and the logarithm of a normal tail
+        falls at least with the square of the statistic.
+        """
+        return float(
+            1 - self.bank.false_alarm ** np.clip(self._nominal.misfit(self.pool), 1, 9) ** 2
+        )
+
     def fits_any_state(self) -> bool:
         """Tell whether all sensors agree if the state may do anything."""
         order, sensors = self.bank.model.order, len(self.bank.model.C)
@@ -130,11 +143,13 @@ class Isolator:
         """Return the explanation; with `most` below the default, try no large set of sensors."""
         bank = self.bank
         most = min(most, bank.most_causes or most)
+        onset = self.rows.start + self.span.start
+        if (inputs := bank.unexcited(slice(max(onset - GAP, 0), onset + GAP))) is not None:
+            # Their effect is unknown, so they explain anything.
+            return Explanation(None, Hypothesis(inputs=inputs), "unexcited")
         found = self._smallest(most)
         if found is None:
-            # Without sensors to spare, many liars could not be told from a plant event anyway.
-            hopeless = bank.irregular and len(self.pool) <= bank.model.order
-            return _UNEXPLAINED if most < MOST_CAUSES or hopeless else self._by_sensors()
+            return _UNEXPLAINED if most < MOST_CAUSES else self._by_sensors()
         found, doubtful = self._with_rivals(found)
         explanation = Explanation(found, doubtful, "ambiguous" if doubtful else "others")
         if found.plant:
@@ -182,8 +197,7 @@ class Isolator:
             values = (len(white) - self.span.start) * (len(kept) - 1)
             if bank.plant_events and not hypothesis.plant and values > 2 * order > 0:
                 ratio = evidence.of(self.columns(hypothesis, PLANT)[:order, 0], np.zeros(len(kept)))
-                # On an irregular plant a free direction also gathers the model's own errors.
-                ratios[PLANT] = ratio / (1 + bank.irregular) - parameter_price(ratio, order - 1)
+                ratios[PLANT] = ratio - parameter_price(ratio, order - 1)
             least = (
                 _PLAUSIBLE * evidence.attainable
                 if evidence.attainable > white[:96].size
@@ -209,9 +223,7 @@ class Isolator:
         """Return the columns of a plant event: its direction, and a little of every other."""
         order, sensors = len(direction), len(self.bank.model.C)
         unit = direction / (np.abs(direction).max(initial=0.0) + 1e-300)
-        # An irregular plant's thresholds already allow for the model's error.
-        regular = not (self.bank.exact or self.bank.irregular)
-        blur = _DIRECTION_ERROR / _AMPLE * np.eye(order + sensors, order * regular)
+        blur = _DIRECTION_ERROR / _AMPLE * np.eye(order + sensors, order * (not self.bank.exact))
         return np.c_[np.append(unit, np.zeros(sensors)), blur]
 
     def _sized(self, rest: Hypothesis, columns: Array, fitted: bool) -> Array:
@@ -294,7 +306,7 @@ class Isolator:
             if not (suspects := [cause for cause in self.ranking(others) if cause.sensors]):
                 break
             if self.fits(others := others | suspects[0]):
-                if self.has_lead_in or others.inputs or bank.irregular:
+                if self.has_lead_in or others.inputs:
                     return Explanation(
                         found, explanation.doubtful | PLANT | (others - found), "ambiguous"
                     )

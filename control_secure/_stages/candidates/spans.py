@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .numerics import Array, Indices, Mask, stretches
-from .pacing import spend
+from ..._numerics.arrays import Array, Indices, Mask, stretches
+from ..._pacing import spend
 
 #: Misfits fewer than this many samples apart are one span: a fault near its threshold
 #: crosses it only now and then.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .numerics import Mask, null_space
+from .arrays import Mask, null_space
 
 
 @dataclass(frozen=True)

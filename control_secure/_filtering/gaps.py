@@ -11,10 +11,10 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.linalg import LinearOperator, cg
 
+from .._numerics.arrays import Array, Mask, bridged, complete_rows, stretches, triangular
+from .._numerics.recursions import free_response
+from .._pacing import spend
 from .kalman import WIDE, Filter, start_spread
-from .numerics import Array, Mask, bridged, complete_rows, stretches, triangular
-from .pacing import spend
-from .recursions import free_response
 
 #: Filled values are done when none is this many deviations from what the rest imply.
 _SETTLED = 2e-4

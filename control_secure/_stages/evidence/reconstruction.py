@@ -1,20 +1,27 @@
 """What suspect sensors should have read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtri
 
-from .consensus import KalmanDetector, indices
+from ..._filtering.gaps import smooth
+from ..._filtering.kalman import Filter, Model, start_spread
+from ..._numerics.arrays import (
+    Array,
+    Indices,
+    Subset,
+    complete_rows,
+    indices,
+    overlapping_blocks,
+    triangular,
+)
+from ..._numerics.recursions import free_response, propagate
+from ..._pacing import spend
+from ..candidates.consensus import KalmanDetector
+from ..events import Trace
 from .diagnosis import evidence_over_time, filtered, whitening_taps
-from .gaps import smooth
-from .kalman import Filter, Model, start_spread
-from .numerics import Array, Indices, complete_rows, overlapping_blocks, triangular
-from .pacing import spend
-from .recursions import free_response, propagate
-from .search import Subset
 
 #: The initial state of an estimate is taken to be about this many times the readings. A
 #: wider prior would amplify noise in the modes that the honest sensors hardly see.
@@ -26,14 +33,6 @@ _OPENING = 512
 _START_CHANCE, _START_WIDENING = 1e-3, 1.5
 #: A free response that grows more than this over a record is too ill-conditioned to use.
 _LARGEST_GROWTH = 1e6
-
-
-@dataclass(frozen=True)
-class Trace:
-    """What a suspect sensor should have read, and the evidence against it, by sample."""
-
-    estimate: Array
-    evidence: Array | None = None
 
 
 def estimate(

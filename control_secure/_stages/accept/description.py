@@ -4,43 +4,43 @@ from dataclasses import replace
 
 import numpy as np
 
-from .consensus import indices
-from .diagnosis import Finding, evidence_over_time, whitening_taps
-from .episodes import faults_of, healthy_size
-from .hypotheses import PLANT, Event, Hypothesis
-from .imitation import COVERED, imitable
-from .isolation import MOST_CAUSES, Explanation, Isolator
-from .kalman import Filter
-from .likelihood import unknown_input
-from .numerics import Array, covariance_root, overlapping_blocks
-from .pacing import spend
-from .reconstruction import Trace, traces_of
-from .recursions import propagate
-from .search import Subset
+from ..._filtering.kalman import Filter
+from ..._numerics.arrays import Array, Subset, covariance_root, indices, overlapping_blocks
+from ..._numerics.recursions import propagate
+from ..._pacing import spend
+from ..bank import COVERED
+from ..events import PLANT, Event, Finding, Hypothesis, Trace, shifted
+from ..evidence.diagnosis import (
+    as_actuator,
+    basis_of,
+    evidence_over_time,
+    faults_of,
+    whitening_taps,
+)
+from ..evidence.likelihood import unknown_input
+from ..evidence.reconstruction import traces_of
+from ..score.changed_plant import changed_plant
+from ..score.exact import MOST_CAUSES, Explanation, Isolator
 
 #: The most sensors named as showing a plant event.
 _SHOWN = 4
 #: Sensors whose spans differ by no more samples than this are one incident.
 _TOGETHER = 2
-#: An actuator with less gain than this is stuck.
-_STUCK = 0.2
 #: A bias is noticed at so many deviations of its statistic.
 _NOTICED = 6.0
 #: Samples of simulated noise from which an unknown input's error is learned.
 _SIMULATED = 1024
-#: An estimate that leaves this share of a sensor's deviation explains under half its variance.
-_UNINFORMED = 0.7
 
 
 def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
     """Return the events of an explanation, with samples counted from the record's start."""
     best, doubtful, basis = explanation.best, explanation.doubtful, explanation.basis
     if best is None:
-        return unexplained(isolator)
+        return _unexplained(isolator, explanation)
     findings, traces, taps = _sensor_faults(isolator, best)
     # How far the plant was driven is read off the kept sensors, which may be in doubt themselves.
     suspects = (
-        None if best.sensors < doubtful.sensors else imitable(isolator, best, findings, traces)
+        None if best.sensors < doubtful.sensors else changed_plant(isolator, best, findings, traces)
     )
     if suspects:
         doubtful |= PLANT | Hypothesis(suspects[0])
@@ -73,7 +73,7 @@ def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
         if not shown:
             shown, views = _showing(isolator, best - doubtful)
         spans = [(f.start, f.stop) for f in uncertain]
-        if not spans or isolator.bank.irregular:
+        if not spans:
             spans = [(span.start, span.stop) for span in isolator.spans]
         word, undecided = "plant" if basis == "beyond" else "unknown", doubtful.sensors | blind
         views = {j: views[j] for j in shown if j in views}
@@ -81,21 +81,27 @@ def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
             Event(word, *span, shown, basis, undecided, rivals=doubtful, traces=views)
             for span in _joined(spans)
         ]
-    if isolator.bank.irregular and events and len(best) > 1:
-        # Each cause is timed with the others allowed for, which can hide how early it began.
-        first = min(range(len(events)), key=lambda index: events[index].start)
-        start = min(events[first].start, isolator.span.start)
-        events[first] = replace(events[first], start=start)
     allowed = isolator.unknown(best) if best.inputs or best.plant else None
-    return [shifted(replace(event, allowed=allowed), isolator.rows.start) for event in events]
+    events = [replace(event, allowed=allowed, confidence=isolator.confidence) for event in events]
+    return [shifted(event, isolator.rows.start) for event in events]
 
 
-def unexplained(isolator: Isolator) -> list[Event]:
-    """Return an event for each span, where no hypothesis explains them."""
+def _unexplained(isolator: Isolator, explanation: Explanation) -> list[Event]:
+    """Return an event for each span, where no hypothesis that can be tested explains them."""
     shown, views = _showing(isolator, Hypothesis())
-    pool, origin = isolator.pool, isolator.rows.start
     return [
-        Event("plant", start, stop, shown, basis, pool, traces=views, origin=origin)
+        Event(
+            "plant",
+            start,
+            stop,
+            shown,
+            "unexcited" if explanation.basis == "unexcited" else basis,
+            isolator.pool,
+            rivals=explanation.doubtful,
+            traces=views,
+            origin=isolator.rows.start,
+            confidence=isolator.confidence,
+        )
         for start, stop, basis in (_misfit_rows(isolator, span) for span in isolator.spans)
     ]
 
@@ -122,21 +128,6 @@ def _misfit_rows(isolator: Isolator, span: slice) -> tuple[int, int, str]:
     return start, high, "beyond" if beyond else "unexplained"
 
 
-def shifted(event: Event, samples: int) -> Event:
-    """Return an event so many samples later."""
-    findings = {
-        j: replace(f, start=f.start + samples, stop=f.stop + samples)
-        for j, f in event.findings.items()
-    }
-    return replace(
-        event,
-        start=event.start + samples,
-        stop=event.stop + samples,
-        findings=findings,
-        origin=event.origin + samples,
-    )
-
-
 def _sensor_faults(
     isolator: Isolator, best: Hypothesis
 ) -> tuple[dict[int, list[Finding]], dict[int, Trace], dict[int, Array]]:
@@ -149,18 +140,8 @@ def _sensor_faults(
     for j in sorted(best.sensors):
         spans = _own_spans(isolator, best, Hypothesis(frozenset([j])))
         traces[j] = Trace(traces[j].estimate + part[:, j], traces[j].evidence)
-        findings[j] = faults_of(
-            y[:, j] + part[:, j], traces[j].estimate, taps[j], spans, isolator.bank.irregular
-        )
+        findings[j] = faults_of(y[:, j] + part[:, j], traces[j].estimate, taps[j], spans)
     return findings, traces, taps
-
-
-def basis_of(taps: Array) -> str:
-    """Return what blame on a sensor rests on, from the `taps` that whiten its healthy deviation.
-
-    If that deviation is about as large as the sensor's own, the other channels say nothing of it.
-    """
-    return "own past" if healthy_size(taps) > _UNINFORMED else "others"
 
 
 def _own_spans(isolator: Isolator, best: Hypothesis, cause: Hypothesis) -> list[slice]:
@@ -193,21 +174,13 @@ def _unknown_input_faults(
     # What acts at the last sample shows only after it.
     fault[-1] = np.nan if not sized[order:].any() else fault[-1]
     spans = _own_spans(isolator, best, cause)
-    findings = faults_of(recorded + fault, recorded, taps, spans, bank.irregular)
+    findings = faults_of(recorded + fault, recorded, taps, spans)
     if cause.plant and spans:
         # With many states to move, the estimate can spread a plant event far back in time.
         findings = [
             replace(f, start=max(f.start, min(spans[0].start - 1, f.stop - 1))) for f in findings
         ]
-        if bank.irregular:
-            findings = [Finding("other", span.start, span.stop, 0.0) for span in spans]
-    for index, found in enumerate(findings):
-        if found.kind == "gain" and abs(found.size) < _STUCK:
-            findings[index] = replace(
-                found,
-                kind="freeze",
-                size=float(np.sqrt(np.nanmean(fault[found.start : found.stop] ** 2))),
-            )
+    findings = [as_actuator(found, fault) for found in findings]
     return findings, Trace(recorded + fault, evidence_over_time(fault, taps))
 
 
@@ -289,15 +262,3 @@ def _joined(spans: list[tuple[int, int]]) -> list[tuple[int, int]]:
             start, stop = joined[-1][0], max(joined.pop()[1], stop)
         joined.append((start, stop))
     return joined
-
-
-def in_units(event: Event, sensors: tuple[Array, Array], inputs: tuple[Array, Array]) -> Event:
-    """Return an event in the record's units, given the level and the spread of each channel."""
-    level, spread = inputs if event.cause == "input" else sensors
-    return replace(
-        event,
-        findings={j: found.scaled(float(spread[j])) for j, found in event.findings.items()},
-        traces={
-            j: Trace(t.estimate * spread[j] + level[j], t.evidence) for j, t in event.traces.items()
-        },
-    )

@@ -11,9 +11,9 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from .numerics import NOISE_FLOOR, Array, Indices, null_space, observability_factor
-from .pacing import spend
-from .recursions import fold, free_response, propagate, respond
+from .._numerics.arrays import NOISE_FLOOR, Array, Indices, null_space, observability_factor
+from .._numerics.recursions import fold, free_response, propagate, respond
+from .._pacing import spend
 
 #: An initial state may be this many times larger than the readings show.
 WIDE = 100.0

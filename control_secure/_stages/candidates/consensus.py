@@ -7,19 +7,20 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from .gaps import predict, predict_states
-from .kalman import Filter, Model, start_spread
-from .numerics import (
+from ..._filtering.gaps import predict, predict_states
+from ..._filtering.kalman import Filter, Model, start_spread
+from ..._numerics.arrays import (
     SAME_EIGENVALUE,
     Array,
     Indices,
-    Mask,
+    Subset,
     complete_rows,
+    indices,
     longest_stretch,
     overlapping_blocks,
     rms,
 )
-from .search import Detector, Subset
+from .search import Detector
 from .spans import Alarms, misfitting, spans_of
 
 #: Readings this many deviations from an estimate are beyond any noise.
@@ -36,16 +37,6 @@ _HONEST, _STRAY = 2.0, 4.0
 _CONVEX_ROUNDS, _ROUNDS = 3, 24
 #: Fewer gross residuals than this could be outliers.
 _ENOUGH = 3
-
-
-def indices(sensors: Subset) -> Indices:
-    """Return a set of sensors as sorted positions."""
-    return np.array(sorted(sensors), dtype=np.intp)
-
-
-def subset_of(mask: Mask) -> Subset:
-    """Return the sensors that a mask marks."""
-    return frozenset(np.flatnonzero(mask).tolist())
 
 
 class KalmanDetector(Detector):

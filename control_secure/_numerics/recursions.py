@@ -4,8 +4,8 @@ from math import isqrt
 
 import numpy as np
 
-from .numerics import Array
-from .pacing import spend
+from .._pacing import spend
+from .arrays import Array
 
 
 def propagate(transition: Array, forcing: Array) -> Array:

@@ -9,13 +9,14 @@ a span, found by the generalised likelihood ratio (Basseville and Nikiforov, 199
 The likeliest kind is named if it accounts for the deviation.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
 
-from .numerics import NOISE_FLOOR, Array, Indices, longest_stretch
-from .pacing import spend
+from ..._numerics.arrays import NOISE_FLOOR, Array, Indices, longest_stretch, rms
+from ..._pacing import spend
+from ..events import Finding
 
 #: Own readings that come later than this are called a replay, not a delay.
 LONGEST_DELAY = 32
@@ -40,21 +41,10 @@ _FOREIGN = 0.55
 _LONGEST_SPIKE, SPIKE = 3, "spike"
 #: Readings that move less than this share of their estimate are frozen, whatever their noise.
 _STILL = 0.1
-
-
-@dataclass(frozen=True)
-class Finding:
-    """An attack on the samples from `start` up to `stop`."""
-
-    kind: str
-    start: int
-    stop: int
-    size: float
-    delay: int | None = None
-
-    def scaled(self, unit: float) -> "Finding":
-        """Return the finding in units where one of the present units is `unit`."""
-        return self if self.kind == "gain" else replace(self, size=self.size * unit)
+#: An estimate that leaves this share of a sensor's deviation explains under half its variance.
+UNINFORMED = 0.7
+#: An actuator with less gain than this is stuck.
+_STUCK = 0.2
 
 
 def whitening_taps(deviation: Array, floor: float = NOISE_FLOOR) -> Array:
@@ -85,9 +75,21 @@ def evidence_over_time(deviation: Array, taps: Array) -> Array:
 
 
 def diagnose(
-    reading: Array, estimate: Array, taps: Array, copied: Finding | None = None
+    reading: Array,
+    estimate: Array,
+    taps: Array,
+    copied: Finding | None = None,
+    span: slice | None = None,
 ) -> Finding:
-    """Describe the attack on one sensor; `copied` is a freeze or replay already seen."""
+    """Describe the attack on one sensor; `copied` is a freeze or replay already seen.
+
+    If the attack's `span` is known, only its kind and size are sought.
+    """
+    if span is not None:
+        near = np.abs(np.arange(len(reading)) - (span.start + span.stop) / 2)
+        near = near <= (span.stop - span.start) / 2 + _FEWEST
+        found = diagnose(np.where(near, reading, estimate), estimate, taps, copied)
+        return replace(found, start=span.start, stop=span.stop)
     known = np.flatnonzero(~np.isnan(reading - estimate))
     if len(known) < 2:
         return copied or Finding("other", 0, len(reading), 0.0)
@@ -108,6 +110,47 @@ def diagnose(
     if found.kind in ("bias", "ramp", "gain"):
         return found
     return replace(found, size=float(np.sqrt(np.mean(deviation[found.start : found.stop] ** 2))))
+
+
+def basis_of(taps: Array) -> str:
+    """Return what blame on a sensor rests on, from the `taps` that whiten its healthy deviation.
+
+    If that deviation is about as large as the sensor's own, the other channels say nothing of it.
+    """
+    size = np.sqrt(np.mean(1 / np.abs(np.fft.rfft(taps, 4096)) ** 2))
+    return "own past" if size > UNINFORMED else "others"
+
+
+def faults_of(reading: Array, estimate: Array, taps: Array, spans: list[slice]) -> list[Finding]:
+    """Diagnose one channel, whose `spans` may be one fault or several.
+
+    A filter can follow a lasting fault, which then shows only as it starts and ends. So a
+    fault that is still going at the next span takes that span in.
+    """
+    whole = diagnose(reading, estimate, taps)
+    named = whole.kind not in ("other", SPIKE) and (whole.kind != "replay" or whole.delay)
+    if len(spans) < 2 or (
+        named and whole.start < spans[0].stop and whole.stop > spans[-1].start - 8
+    ):
+        return [whole]
+    findings, low, first, last = [], 0, 0, 0
+    while first < len(spans):
+        high = spans[last + 1].start - 1 if last + 1 < len(spans) else len(reading)
+        found = diagnose(reading[low:high], estimate[low:high], taps)
+        if found.stop == high - low and last + 1 < len(spans):
+            last = min(last + 1 + (last - first) // 4, len(spans) - 1)
+            continue
+        findings.append(replace(found, start=low + found.start, stop=low + found.stop))
+        low, first, last = max(findings[-1].stop, spans[last].stop), last + 1, last + 1
+        low = min(low, high - 2)
+    return findings
+
+
+def as_actuator(found: Finding, fault: Array) -> Finding:
+    """Return the finding on an input, which is stuck if it hardly follows its record."""
+    if found.kind != "gain" or abs(found.size) >= _STUCK:
+        return found
+    return replace(found, kind="freeze", size=float(rms(fault[found.start : found.stop])))
 
 
 def filtered(values: Array, taps: Array) -> Array:

@@ -1,0 +1,113 @@
+"""Labelled evidence: the candidates and the samples of logs with faults written in."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from control_secure._data_driven.behavior.fitting import CleanRecord, fit_behavior
+from control_secure._data_driven.detection.own_signal import own_signal_faults
+from control_secure._data_driven.isolation.bank import LearnedBank
+from control_secure._data_driven.isolation.fitted import log_of
+from control_secure._records.record import unpack_runs
+from control_secure._stages.evidence.misfit import misfit_of
+from control_secure._stages.evidence.table import candidates_of
+
+from ..records import response
+from .faults import between, with_faults, with_mishaps, with_upsets
+
+#: One sample in so many is kept as an example of a plant's misfit.
+_SAMPLED = 40
+
+
+class Examples(NamedTuple):
+    """A row of `values` for each example, its `target` from 0 to 1, and its `weight`."""
+
+    names: list[str]
+    values: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray
+
+    @classmethod
+    def joined(cls, parts):
+        return cls(parts[0].names, *(np.concatenate([p[k] for p in parts]) for k in (1, 2, 3)))
+
+
+def learned_from(log):
+    """Learn without the check of the clean record, which would need the score."""
+    with warnings.catch_warnings(action="ignore"):
+        record = CleanRecord(unpack_runs(response(log.u, log.y), "clean"))
+        return fit_behavior(record, record.y, None, None)
+
+
+def _copies(rng, log, used, rows):
+    """Yield the channels, the faults and the upset rows of each run, then of faulty parts."""
+    clean, runs = np.c_[log.u[:, used], log.y], len(log.runs)
+    units, made = np.nanstd(clean, axis=0) * log.units, 0
+    while rows > 0 or made < runs:
+        u, y, upset = log.runs[made % runs]
+        z, faults, upset = np.c_[u[:, used], y], [], upset * 1.0
+        if made >= runs:
+            length = between(rng, 250, 1000) if rng.random() < 0.35 else between(rng, 2500, 6000)
+            first = rng.integers(max(len(z) - int(length), 0) + 1)
+            z, upset = (part[first : first + int(length)] for part in (z, upset))
+            if rng.random() < 0.25:
+                z, upset = with_mishaps(rng, z), upset * np.nan
+            elif rng.random() < 0.25:
+                z, more = with_upsets(rng, z, units)
+                upset = upset + more
+            z, faults = with_faults(rng, z, clean, units, len(used))
+        yield _partly_masked(rng, z, faults) if rng.random() < 0.35 else (z, faults), upset
+        rows, made = rows - max(len(z), 800), made + 1
+
+
+def _partly_masked(rng, z, faults):
+    """Mask some faults, or their later parts, as earlier rounds of accepting would have."""
+    z, left = z.copy(), []
+    for fault in faults:
+        cut = rng.choice([fault.stop, fault.start, rng.integers(*fault[1:])], p=[0.5, 0.35, 0.15])
+        z[cut : fault.stop, fault.channel] = np.nan
+        left += [fault._replace(stop=cut)] * bool(cut > fault.start)
+    return z, left
+
+
+def _of_candidates(rng, own, faults, miner):
+    """Label by the overlap with a fault. Keep few of the plainly false, with more weight."""
+    overlap = np.zeros(len(own.start))
+    for _, start, stop in (fault for fault in faults if fault.channel == own.channel):
+        both = np.minimum(own.stop, stop) - np.maximum(own.start, start)
+        overlap = np.maximum(
+            overlap, both / (np.maximum(own.stop, stop) - np.minimum(own.start, start))
+        )
+    chance = np.select([overlap > 0.7, overlap > 0.4], [1, 0.15], 0.003 if miner else 0.01)
+    if miner:
+        chance = np.minimum(chance + 20 * expit(miner(own.names, own.values)), 1)
+    kept = rng.random(len(chance)) < chance
+    target = np.clip((overlap - 0.4) / 0.5, 0, 1)
+    return Examples(own.names, own.values[:, kept].T, target[kept], 1 / chance[kept])
+
+
+def examples_of(rng, log, learned, rows, miner=None):
+    """Return the examples of channels and of the plant from about so many `rows` of a log.
+
+    A `miner` is a rough score. The false candidates that it rates highly are all kept.
+    """
+    baseline, used, channel, plant = learned.baseline, learned.scaling.used, [], []
+    reference, steps = baseline.reference(), learned.sensor_steps / learned.scaling.y_spread
+    for (z, faults), upset in _copies(rng, log, used, rows):
+        u = np.tile(learned.scaling.u_level, (len(z), 1))
+        u[:, used] = z[:, : len(used)]
+        bank = LearnedBank(learned, baseline, u, z[:, len(used) :], 0.01)
+        seen = log_of(bank, own_signal_faults(baseline, baseline.tolerance, bank.y, steps, 0.01))
+        live = reference.views(seen.u, seen.y)
+        for own in candidates_of(reference, live, seen.suspects, seen.copied):
+            channel.append(_of_candidates(rng, own, faults, miner))
+        for _, start, stop in faults:
+            upset[start:stop] += 1
+        names, values, _ = misfit_of(live, reference.peaks)
+        kept = (rng.random(len(z)) < 1 / _SAMPLED) & ~np.isnan(upset)
+        plant.append(
+            Examples(names, values[:, kept].T, upset[kept].clip(0, 1), np.ones(kept.sum()))
+        )
+    return Examples.joined(channel), Examples.joined(plant)

@@ -1,0 +1,120 @@
+"""Fit the score again: ``python -m benchmarks.score.fit``. It takes about half an hour of one core.
+
+It writes the score that ships, and one for each fold of the measured plants that was fitted
+without them. Every figure on those plants comes from the latter.
+"""
+
+from functools import partial
+from multiprocessing import Pool
+
+import lightgbm
+import numpy as np
+from tqdm import tqdm
+
+from control_secure._stages.score.trees import Trees
+
+from .. import records
+from .examples import Examples, examples_of, learned_from
+from .held_out import FOLDS, PATHS
+from .logs import sources
+
+SEED = 0
+_SETTINGS = {
+    "objective": "cross_entropy",
+    "learning_rate": 0.1,
+    "min_data_in_leaf": 40,
+    "min_sum_hessian_in_leaf": 5,
+    "lambda_l2": 20,
+    "max_delta_step": 2,
+    "feature_fraction": 0.25,
+    "max_bin": 63,
+    "force_col_wise": True,
+    "deterministic": True,
+    "num_threads": 2,
+    "seed": SEED,
+    "verbose": -1,
+}
+#: The count and the depth of the trees.
+CHANNEL_TREES, PLANT_TREES = (320, 7), (80, 4)
+
+
+def _of_source(share, miner, index):
+    source = sources()[index]
+    log = source.make(np.random.default_rng([SEED, index]))
+    try:
+        learned = learned_from(log)
+    except ValueError:
+        return None  # Its inputs never moved.
+    rng = np.random.default_rng([SEED, index, bool(miner)])
+    return source.plant, *examples_of(rng, log, learned, share * source.rows, miner)
+
+
+def gathered(share, miner=None, step=1):
+    """Return each source's plant and its two sets of examples, for a `share` of its rows."""
+    chosen = range(0, len(sources()), step)
+    with Pool() as pool:
+        found = pool.imap(partial(_of_source, share, miner), chosen)
+        return list(filter(None, tqdm(found, "examples", len(chosen))))
+
+
+def _trees(booster, names, depth):
+    """Return a booster's trees as complete ones."""
+    found, inner = booster.dump_model()["tree_info"], 2**depth - 1
+    feature = np.zeros((len(found), inner), np.intp)
+    threshold = np.full(feature.shape, np.inf, np.float32)
+    leaves = np.zeros((len(found), inner + 1), np.float32)
+    for t, tree in enumerate(found):
+        pending = [(tree["tree_structure"], 0)]
+        while pending:
+            node, k = pending.pop()
+            if k >= inner:
+                leaves[t, k - inner] = node["leaf_value"]
+            elif "leaf_value" in node:
+                pending.append((node, 2 * k + 1))
+            else:
+                feature[t, k], threshold[t, k] = node["split_feature"], node["threshold"]
+                pending += [(node["left_child"], 2 * k + 1), (node["right_child"], 2 * k + 2)]
+    used, places = np.unique(feature, return_inverse=True)
+    return Trees([names[k] for k in used], places.reshape(feature.shape), threshold, leaves)
+
+
+def boosted(plants, parts, size, folds, rising=False):
+    """Yield trees fitted without each of `folds`. If `rising`, more evidence never lowers them."""
+    (count, depth), examples = size, Examples.joined(parts)
+    plant = np.repeat(plants, [len(part.target) for part in parts])
+    settings = _SETTINGS | {"max_depth": depth, "num_leaves": min(2**depth, 40)}
+    settings["monotone_constraints"] = [int(rising)] * len(examples.names)
+    table = lightgbm.Dataset(*examples[1:3], weight=examples.weight, params=settings).construct()
+    for fold in folds:
+        rows = np.flatnonzero(~np.isin(plant, fold))
+        yield _trees(lightgbm.train(settings, table.subset(rows), count), examples.names, depth)
+
+
+def save(path, channel, plant, calibration):
+    arrays = {"calibration": np.asarray(calibration, dtype=float)}
+    for prefix, trees in {"channel": channel, "plant": plant}.items():
+        arrays[f"{prefix}_names"] = np.array(trees.names)
+        arrays[f"{prefix}_feature"] = trees.feature.astype(np.uint16)
+        arrays[f"{prefix}_threshold"], arrays[f"{prefix}_leaves"] = trees.threshold, trees.leaves
+    np.savez_compressed(path, **arrays)
+
+
+def fit(found):
+    """Fit and save every score, uncalibrated."""
+    plants, channel, plant = zip(*found, strict=True)
+    folds = [*FOLDS, ()]
+    channel = boosted(plants, channel, CHANNEL_TREES, folds)
+    plant = boosted(plants, plant, PLANT_TREES, folds, rising=True)
+    for path, *trees in zip(tqdm(PATHS, "scores"), channel, plant, strict=True):
+        save(path, *trees, [1.0, 0.0])
+
+
+def main():
+    records.require()
+    plants, channel, _ = zip(*gathered(0.5, step=2), strict=True)
+    (miner,) = boosted(plants, channel, (120, 7), [()])
+    fit(gathered(1.5, miner))
+
+
+if __name__ == "__main__":
+    main()

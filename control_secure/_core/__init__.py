@@ -1,1 +1,0 @@
-"""Mathematics that knows neither where a model came from nor what a response is."""

@@ -1,0 +1,54 @@
+"""A record beside a behavior whose noise is not Gaussian and stationary."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._stages.accept.exact import Known
+from ..._stages.accept.fitted import Log, fitted_events
+from ..._stages.bank import COVERED
+from ..._stages.events import Event
+from .bank import LearnedBank
+
+
+def log_of(bank: LearnedBank, copies: Known) -> Log:
+    """Return a bank's record as the fitted score takes it."""
+    baseline, used = bank.baseline, bank.learned.scaling.used.tolist()
+    y = np.where(
+        np.isin(range(bank.y.shape[1]), list(bank.sensors)),
+        baseline.measured(bank.y),
+        np.nan,
+    )
+    y[:, sorted(bank.left_out)] = 0.0
+    copied, replayed = np.zeros((2, len(used) + y.shape[1], len(y)), dtype=bool)
+    for j, found in copies:
+        rows = np.arange(found.start, found.stop)
+        copied[len(used) + j, rows] = True
+        # A delay shows as a copy only while it begins, and an honest sensor may rest.
+        whole = not found.delay or np.array_equal(bank.y[rows, j], bank.y[rows - found.delay, j])
+        replayed[len(used) + j, rows] = whole and found.kind == "replay"
+    suspects = [k for k, position in enumerate(used) if position in bank.inputs]
+    suspects += [len(used) + j for j in sorted(bank.sensors - bank.trusted)]
+    beyond = (bank.drive(slice(None), bank.sensors) > COVERED) | bank.novel.any(axis=1)
+    tolerance = np.append(np.zeros(len(used)), baseline.tolerance)
+    return Log(bank.u, y, copied, replayed, beyond, suspects, tolerance, bank.max_attacked)
+
+
+def by_fitted_score(bank: LearnedBank, copies: Known) -> list[Event]:
+    """Return the scaled events of a bank's record."""
+    reference, used = bank.baseline.reference(bank.left_out), bank.learned.scaling.used.tolist()
+
+    def labelled(event: Event) -> Event:
+        """Put an input in its place among all, and name a sensor's fault after an exact copy."""
+        if not event.findings:
+            return event
+        ((k, found),) = event.findings.items()
+        if event.cause == "input":
+            findings, traces = {used[k]: found}, {used[k]: event.traces[k]}
+            return replace(event, channels=(used[k],), findings=findings, traces=traces)
+        for j, copy in copies:
+            if j == k and abs(copy.start - found.start) <= 2 and found.kind != "freeze":
+                found = replace(found, kind=copy.kind, delay=copy.delay)
+        return replace(event, findings={k: found})
+
+    return list(map(labelled, fitted_events(reference, log_of(bank, copies), bank.false_alarm)))
