@@ -1,35 +1,57 @@
 """Accuracy on measured and simulated plants: ``python -m benchmarks.accuracy [PART ...]``."""
 
 import argparse
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
-from tqdm import tqdm
+import pandas as pd
 
 import control_secure as cs
 
-from . import cases, causes, field, habits, learning, records, rivals, trial
-from .common import save_figure, save_table
+from . import cases, causes, field, habits, learning, log_trial, records, rivals
+from .common import in_parallel, save_figure, save_table
 
-#: The windows of each record in the field trial, and the seeds of each simulated case.
-WINDOWS, SEEDS = 10, 10
-
-
-def field_trial():
-    rows = []
-    for name in tqdm(records.MEASURED, "field trial"):
-        shares = trial.field_trial(records.measured(name), WINDOWS)
-        rows.append({"Record": name} | {x.capitalize(): f"{shares[x]:.2f}" for x in trial.SHARES})
-        save_table("field_trial", rows)
+#: The seeds of each simulated case.
+SEEDS = 10
 
 
-def field_rivals():
-    rows = []
-    for name in tqdm(records.MEASURED, "rivals"):
-        record = records.measured(name)
-        found = {x: rivals.best_exact(rival, record, WINDOWS) for x, rival in rivals.RIVALS.items()}
-        rows.append({"Record": name} | {title: f"{share:.2f}" for title, share in found.items()})
-        save_table("field_rivals", rows)
+def _on_a_plant(name):
+    verdicts = log_trial.verdicts(name)
+    return log_trial.figures(log_trial.statuses(verdicts)), log_trial.claims(verdicts)
+
+
+def _save_figures(name, figures):
+    table = pd.DataFrame(figures, index=pd.Index(records.MEASURED, name="Plant"))
+    table.loc["mean"] = table.mean()
+    save_table(name, table.map("{:.3f}".format).reset_index())
+
+
+def logs():
+    figures, claims = zip(*in_parallel(_on_a_plant, records.MEASURED, "log trial"), strict=True)
+    _save_figures("log_trial", figures)
+    confidence, real = np.concatenate(claims).T
+    bins = pd.DataFrame({"Confidence": confidence, "Share real": real}).groupby(
+        np.minimum(confidence // 0.2, 4)
+    )
+    table = bins.mean().assign(Incidents=bins.size())
+    save_table("reliability", table.round(2))
+    figure, axis = plt.subplots(figsize=(4.2, 4), layout="constrained")
+    share = table["Share real"]
+    error = 2 * np.sqrt(share * (1 - share) / table.Incidents)
+    axis.errorbar(table.Confidence, share, error, fmt="o-", label="with two standard errors")
+    axis.plot([0, 1], [0, 1], "k:", label="ideal")
+    axis.set(xlabel="confidence", ylabel="share of incidents that are real")
+    axis.legend()
+    save_figure("reliability", figure)
+
+
+def _rival(name):
+    return rivals.best_in_hindsight(records.measured(name))
+
+
+def log_rivals():
+    _save_figures("log_rivals", in_parallel(_rival, records.MEASURED, "rivals"))
 
 
 def whole_logs():
@@ -47,8 +69,12 @@ def whole_logs():
     )
     add("BATADAL", f"S = {score:.3f}; {quiet:.1%} of quiet hours unflagged")
     add("BATADAL, sensors named in each attack", "; ".join(named))
-    errors = field.mast_errors(cs.identify_attacks(*field.mast_records()))
+    errors = field.mast_errors(field.mast())
     add("mast", f"each sensor's status matches the log on at least {1 - errors.max():.1%} of rows")
+    verdict, share = field.river()
+    add(
+        "river", f"{share:.0%} of the falsified cells named; {len(verdict.attacked)} sensors blamed"
+    )
     blamed, undecided = cases.overdriven_mirror(20)
     add("mirror at 200 mV, 20 windows", f"{blamed:.0%} with blame; {undecided:.0%} with doubt")
     located, blamed, false = field.tennessee_counts(field.tennessee())
@@ -66,25 +92,30 @@ def whole_logs():
         )
 
 
-def simulated_cases():
-    def outcomes(seed):
-        rng = np.random.default_rng(seed)
-        rig = causes.random_rig(rng)
-        behavior = cs.learn_behavior(rig.record(rng, 3000))
-        for case in causes.CASES:
-            live, truth = causes.faulty(rig, rng, case)
-            yield case, causes.is_right(cs.identify_attacks(behavior, live), truth)
-        live, starts = causes.in_turn(rig, rng, 50)
-        yield "six in turn", causes.is_each_in_turn(cs.identify_attacks(behavior, live), starts)
-        for case in learning.CASES:
-            yield case.__name__.replace("_", " "), case(rig, rng)
-        for share in (0.2, 0.3, 0.4):
-            yield f"a clean record {share:.0%} poisoned", learning.survives(share)(rig, rng)
-        for name in habits.HABITS:
-            yield name, all(habits.habit_case(name, rng))
-        yield from zip(("tanks, healthy", "tanks, a ramp"), habits.tank_case(rng), strict=True)
+def _outcomes(seed):
+    rng = np.random.default_rng(seed)
+    rig = causes.random_rig(rng)
+    behavior = cs.learn_behavior(rig.record(rng, 3000))
+    for case in causes.CASES:
+        live, truth = causes.faulty(rig, rng, case)
+        yield case, causes.is_right(cs.identify_attacks(behavior, live), truth)
+    live, starts = causes.in_turn(rig, rng, 50)
+    yield "six in turn", causes.is_each_in_turn(cs.identify_attacks(behavior, live), starts)
+    for case in learning.CASES:
+        yield case.__name__.replace("_", " "), case(rig, rng)
+    for share in (0.2, 0.3, 0.4):
+        yield f"a clean record {share:.0%} poisoned", learning.survives(share)(rig, rng)
+    for name in habits.HABITS:
+        yield name, all(habits.habit_case(name, rng))
+    yield from zip(("tanks, healthy", "tanks, a ramp"), habits.tank_case(rng), strict=True)
 
-    found = [dict(outcomes(seed)) for seed in tqdm(range(100, 100 + SEEDS), "simulated cases")]
+
+def _right(seed):
+    return dict(_outcomes(seed))
+
+
+def simulated_cases():
+    found = in_parallel(_right, range(100, 100 + SEEDS), "simulated cases")
     rows = [{"Case": x, f"Right, of {SEEDS}": sum(each[x] for each in found)} for x in found[0]]
     save_table("cases", rows)
 
@@ -108,17 +139,19 @@ def smallest_bias():
 
 def simulated():
     keys = ("windows", "false alarms", "clear attacks", "named", "kind right", "wrong blame")
-    rows = []
-    for name, rig in tqdm(cases.simulated_rigs().items(), "simulated plants"):
-        counts = cases.simulated(rig, 300, 10)
-        rows.append({"Plant": name} | {key.capitalize(): counts[key] for key in keys})
+    rigs = cases.simulated_rigs()
+    trial = partial(cases.simulated, clean_windows=300, attacked_windows=10)
+    rows = [
+        {"Plant": name} | {key.capitalize(): counts[key] for key in keys}
+        for name, counts in zip(rigs, in_parallel(trial, rigs.values(), "plants"), strict=True)
+    ]
     rows.append(
         {"Plant": "all"} | {key: sum(row[key] for row in rows) for key in list(rows[0])[1:]}
     )
     save_table("simulated", rows)
 
 
-PARTS = (field_trial, field_rivals, whole_logs, simulated_cases, smallest_bias, simulated)
+PARTS = (logs, log_rivals, whole_logs, simulated_cases, smallest_bias, simulated)
 
 
 def main():

@@ -1,4 +1,4 @@
-"""The accuracy cases besides the field trial. The tests run small versions of them."""
+"""The accuracy cases on short windows. The tests run small versions of them."""
 
 from collections import Counter
 
@@ -9,10 +9,12 @@ import control_secure as cs
 
 from . import records
 from .records import response
+from .score.held_out import unseen
 from .simulation import Rig, needs_feedback, random_plant, sampled
-from .trial import KINDS, WINDOW, attacked
+from .windows import KINDS, WINDOW, attacked
 
 
+@unseen("mirror")
 def overdriven_mirror(windows):
     """Return the shares of healthy 200 mV windows with a sensor blamed, and undecided."""
     behavior = cs.learn_behavior(response(*records.mirror("100mV_train")))
@@ -83,7 +85,7 @@ def simulated_rigs(seed=0):
 def simulated(rig, clean_windows, attacked_windows, seed=0):
     """Count false alarms, and right sensors and kinds, for one rig at default settings.
 
-    The attacks are the field trial's, on the record, with exact copies. One is *clear* if its
+    The attacks are those of `windows`, on the record, with exact copies. One is *clear* if its
     RMS is at least five times the sensor's noise.
     """
     rng, counts = np.random.default_rng(seed), Counter()

@@ -3,9 +3,11 @@
 import os
 import platform
 import time
+from multiprocessing import Pool
 from pathlib import Path
 
 import pandas as pd
+from tqdm import tqdm
 
 RESULTS = Path(__file__).resolve().parents[1] / "docs" / "results"
 
@@ -21,6 +23,12 @@ def side_by_side(*functions, repeats=3):
             function()
             best[index] = min(best[index], time.perf_counter() - start)
     return best
+
+
+def in_parallel(function, items, title):
+    """Return the result for each item, from one process on each core."""
+    with Pool() as pool:
+        return list(tqdm(pool.imap(function, items), title, len(items)))
 
 
 def save_table(name, rows):

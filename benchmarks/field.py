@@ -5,7 +5,8 @@ import numpy as np
 import control_secure as cs
 
 from . import records
-from .records import response
+from .records import TENNESSEE_ONSET, response
+from .score.held_out import unseen
 
 #: The rows of BATADAL's attacks, from the organisers' table.
 BATADAL = {
@@ -17,7 +18,8 @@ BATADAL = {
     6: (3727, 3821),
     7: (3927, 4037),
 }
-TENNESSEE_ONSET = 160
+#: Where the river's pH and oxygen probes at Main Street read wrong.
+RIVER_ROWS, RIVER_SENSORS = slice(2851, 6880), [9, 10]
 
 
 def flagged(incidents, samples, causes=None):
@@ -56,6 +58,7 @@ def during(verdict, start, stop):
     return [label for label in rows if (rows[label] == "attacked").any()]
 
 
+@unseen("tennessee")
 def tennessee(runs=range(22)):
     """Return the verdict on each run; run 0 has no fault."""
     behavior = cs.learn_behavior(response(*records.tennessee("clean")))
@@ -74,6 +77,7 @@ def tennessee_counts(verdicts):
     )
 
 
+@unseen("flow_rig")
 def flow_rig(run):
     """Return the verdict on a run, and the shares of its fault and of the rest that are flagged."""
     u, y, live_u, live_y, fault = records.flow_rig(run)
@@ -101,3 +105,18 @@ def mast_records():
         cs.as_response(part.reset_index(drop=True), inputs=[])
         for part in (table[: records.MAST_HEALTHY], table)
     ]
+
+
+@unseen("mast")
+def mast():
+    return cs.identify_attacks(*mast_records())
+
+
+def river():
+    """Return the verdict on the river, and the share of its lasting faults' cells that it names."""
+    u, y, live_u, live_y = records.stored("river_winter")
+    verdict = cs.identify_attacks(response(u, y), response(live_u, live_y))
+    false = verdict.timeline.iloc[
+        RIVER_ROWS.start - len(y) : RIVER_ROWS.stop - len(y), RIVER_SENSORS
+    ]
+    return verdict, (false == "attacked").to_numpy().mean()

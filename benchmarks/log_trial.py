@@ -6,11 +6,14 @@ import numpy as np
 
 import control_secure as cs
 
+from . import records
 from .records import response
+from .score.held_out import unseen
 
 KINDS = ("bias", "drift", "swell", "noise", "gain", "delay", "freeze", "replay")
 #: The live rows that are judged, and the least number of faults.
 ROWS, FAULTS = 4000, 48
+FREE, UNDECIDED, ATTACKED = range(3)
 
 
 class Fault(NamedTuple):
@@ -64,12 +67,42 @@ def faulty_logs(clean, y, seed=0):
         yield false, faults
 
 
-def verdicts(record, seed=0):
-    """Yield the faults of each log and the verdict on it, the untouched log first."""
-    u, clean, live_u, live_y = record
-    behavior, live_u, live_y = cs.learn_behavior(response(u, clean)), live_u[:ROWS], live_y[:ROWS]
-    for y, faults in [(live_y, []), *faulty_logs(clean, live_y, seed)]:
-        yield faults, cs.identify_attacks(behavior, response(live_u, y))
+def verdicts(name, seed=0):
+    """Return the faults of each log of a plant and the verdict on it, the untouched log first."""
+    u, clean, live_u, live_y = records.measured(name)
+    live_u, live_y = live_u[:ROWS], live_y[:ROWS]
+    with unseen(name):
+        behavior = cs.learn_behavior(response(u, clean))
+        return [
+            (faults, cs.identify_attacks(behavior, response(live_u, y)))
+            for y, faults in [(live_y, []), *faulty_logs(clean, live_y, seed)]
+        ]
+
+
+def statuses(verdicts):
+    """Return each log's faults and its timeline as codes."""
+    return [
+        (faults, (v.timeline == "undecided").to_numpy() + 2 * (v.timeline == "attacked").to_numpy())
+        for faults, v in verdicts
+    ]
+
+
+def claims(verdicts):
+    """Return the confidence of each incident that is about one sensor, and whether it is real.
+
+    It is real if most of its readings were falsified.
+    """
+    found = []
+    for faults, verdict in verdicts:
+        false = np.zeros(verdict.timeline.shape, dtype=bool)
+        for fault in faults:
+            false[fault.rows, fault.sensor] = True
+        for each in verdict.incidents:
+            if each.cause in ("sensor", "unknown") and len(each.channels) == 1:
+                rows = slice(int(each.start), each.end and int(each.end))
+                real = false[rows, verdict.sensors.index(each.channels[0])].mean() > 0.5
+                found.append((each.confidence, real))
+    return found
 
 
 def figures(statuses):
@@ -77,18 +110,18 @@ def figures(statuses):
     (_, untouched), *logs = statuses
     named, cleared, hits, claimed = [], [], 0, 0
     for faults, status in logs:
-        claimed += np.sum(status == "attacked")
+        claimed += np.sum(status == ATTACKED)
         for fault in faults:
             own = status[fault.rows, fault.sensor]
-            named.append(np.mean(own == "attacked"))
-            hits += np.sum(own == "attacked")
-            cleared += [np.mean(own == "attack-free") > 0.5] * bool(fault.is_plain)
+            named.append(np.mean(own == ATTACKED))
+            hits += np.sum(own == ATTACKED)
+            cleared += [np.mean(own == FREE) > 0.5] * bool(fault.is_plain)
     precision, recall = hits / max(claimed, 1), np.mean(named)
     return {
         "F1": 2 * precision * recall / max(precision + recall, 1e-9),
         "Precision": precision,
         "Recall": recall,
         "Cleared": np.mean(cleared),
-        "False blame": np.mean(np.any(untouched == "attacked", axis=1)),
-        "Doubt": np.mean(untouched == "undecided"),
+        "False blame": np.mean(np.any(untouched == ATTACKED, axis=1)),
+        "Doubt": np.mean(untouched == UNDECIDED),
     }

@@ -7,8 +7,9 @@ from tqdm import tqdm
 
 import control_secure as cs
 
-from . import causes, loop, online, records, trial
+from . import causes, loop, online, records, windows
 from .common import machine, save_figure, save_table, side_by_side
+from .score.held_out import unseen
 from .simulation import Rig, random_plant
 
 #: The mean time between false alarms at which detection delays are compared, in samples.
@@ -103,7 +104,7 @@ def main():
     pendulum, learned = loop.pendulum()
     worst = max(
         loop.state_rms(pendulum, loop.attack(kind, j, pendulum.size[j]), cs.Monitor(learned))
-        for kind in tqdm(trial.KINDS, "loop")
+        for kind in tqdm(windows.KINDS, "loop")
         for j in range(3)
     )
     worst /= loop.state_rms(pendulum)
@@ -124,7 +125,8 @@ def main():
         )
     )
     for name in records.MEASURED if records.folder() else ():
-        blamed, median, most, delay = online.on_a_record(name, 1500)
+        with unseen(name):
+            blamed, median, most, delay = online.on_a_record(name, 1500)
         results[name] = (
             f"blame in {blamed:.1%} of healthy samples; steps of {median:.1f} in the median and "
             f"{most:.0f} at worst; samples to name a bias: {delay}"

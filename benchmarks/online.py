@@ -51,7 +51,7 @@ def batadal():
     return field.batadal_score(np.array([bool(s.attacked or s.undecided) for s in steps]))
 
 
-def on_a_record(name, samples=None):
+def on_a_record(name, samples):
     """Return the healthy samples with blame, the median and worst bare steps, and a bias's fate."""
     u, clean, live_u, live_y = records.measured(name)
     behavior = cs.learn_behavior(response(u, clean))

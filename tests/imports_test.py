@@ -8,7 +8,10 @@ PACKAGE = Path(__file__).parents[1] / "control_secure"
 
 #: A part may import those of earlier layers, and no other of its own layer.
 LAYERS = [
-    ["_core", "_files", "_tables"],
+    ["_pacing", "_progress", "_files", "_tables"],
+    ["_numerics"],
+    ["_filtering"],
+    ["_stages"],
     ["_records"],
     ["_incident", "_details"],
     ["_verdict", "_attack_blocks", "plants", "paper"],

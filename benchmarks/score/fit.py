@@ -5,7 +5,6 @@ without them. Every figure on those plants comes from the latter.
 """
 
 from functools import partial
-from multiprocessing import Pool
 
 import lightgbm
 import numpy as np
@@ -14,6 +13,7 @@ from tqdm import tqdm
 from control_secure._stages.score.trees import Trees
 
 from .. import records
+from ..common import in_parallel
 from .examples import Examples, examples_of, learned_from
 from .held_out import FOLDS, PATHS
 from .logs import sources
@@ -52,9 +52,7 @@ def _of_source(share, miner, index):
 def gathered(share, miner=None, step=1):
     """Return each source's plant and its two sets of examples, for a `share` of its rows."""
     chosen = range(0, len(sources()), step)
-    with Pool() as pool:
-        found = pool.imap(partial(_of_source, share, miner), chosen)
-        return list(filter(None, tqdm(found, "examples", len(chosen))))
+    return list(filter(None, in_parallel(partial(_of_source, share, miner), chosen, "examples")))
 
 
 def _trees(booster, names, depth):

@@ -1,6 +1,6 @@
 """The scores that were fitted without some of the measured plants."""
 
-from contextlib import nullcontext
+from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
@@ -17,10 +17,11 @@ PATHS = [
 ]
 
 
+@contextmanager
 def unseen(plant):
-    """Return a context in which the product has a score that was not fitted on `plant`."""
-    for fold, path in zip(FOLDS, PATHS, strict=False):
-        if plant in fold:
-            score = fitted.Score.read(path)
-            return mock.patch.object(fitted, "shipped", lambda score=score: score)
-    return nullcontext()
+    """Give the product a score that was not fitted on `plant`."""
+    score = fitted.Score.read(
+        next((p for f, p in zip(FOLDS, PATHS, strict=False) if plant in f), PATHS[-1])
+    )
+    with mock.patch.object(fitted, "shipped", lambda: score):
+        yield

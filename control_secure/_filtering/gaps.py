@@ -11,7 +11,15 @@ import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .._numerics.arrays import Array, Mask, bridged, complete_rows, stretches, triangular
+from .._numerics.arrays import (
+    Array,
+    Mask,
+    bridged,
+    complete_rows,
+    covariance_root,
+    stretches,
+    triangular,
+)
 from .._numerics.recursions import free_response
 from .._pacing import spend
 from .kalman import WIDE, Filter, start_spread
@@ -22,6 +30,8 @@ _SETTLED = 2e-4
 #: of so few samples is smoothed all the same.
 _HARMLESS, _SHORT = 0.1, 200
 _MOST_ITERATIONS = 30
+#: Each noise is given this share of its variance for itself, lest two be the same.
+_ROUNDING = 1e-12
 #: The preconditioner leaves out correlations below this, and holds so many numbers at most.
 _FAINT_LINK, _BAND_CELLS = 1e-5, 2**23
 
@@ -148,28 +158,31 @@ def _fill_piece(kalman: Filter, u: Array, y: Array) -> Array:
     """Fill gaps by a time-varying filter and a backward pass.
 
     The state carries one extra column for each entry of the unknown initial
-    state, which keeps its huge prior variance out of the covariance.
+    state, which keeps its huge prior variance out of the covariance. That
+    is carried as a factor, so rounding cannot make it indefinite.
     """
     model = kalman.model
     order = model.order
     seen = ~np.isnan(y)
     free, driven = np.where(seen, y, 0.0) - u @ model.D.T, u @ model.B.T
-    state, error = np.eye(order, order + 1), kalman.error
+    state, root = np.eye(order, order + 1), covariance_root(kalman.error)
+    joint = np.block([[model.R, model.S.T], [model.S, model.Q]])
+    noise_root = covariance_root(joint + _ROUNDING * np.diag(np.diag(joint)))
+    system = np.vstack([model.C, model.A]).T
     factor: Array = np.eye(order, order + 1) / start_spread(y)
     pending, steps = [], []
     for k, present in enumerate(seen):
         spend(150, 12 * order**3)
-        output = model.C[present]
-        cross = error @ output.T
-        whitener = np.linalg.inv(np.linalg.cholesky(output @ cross + model.R[present][:, present]))
+        output, count = model.C[present], int(present.sum())
+        used = np.append(present, np.ones(order, dtype=bool))
+        both = triangular(root @ system[:, used], noise_root[:, used])
+        whitener, gain = np.linalg.inv(both[:count, :count]).T, both[:count, count:].T
         white = -whitener @ output @ state
         white[:, -1] += whitener @ free[k, present]
-        gain = (model.A @ cross + model.S[:, present]) @ whitener.T
+        error, root = root.T @ root, both[count:, count:]
         steps.append((state, error, whitener, white, gain))
         state = model.A @ state + gain @ white
         state[:, -1] += driven[k]
-        error = model.A @ error @ model.A.T + model.Q - gain @ gain.T
-        error = (error + error.T) / 2
         pending.append(white)
         if len(pending) == 64 or k == len(seen) - 1:
             factor, pending = triangular(factor, *pending), []

@@ -53,12 +53,13 @@ class ExtendedFilter:
         self.dynamics, self.record, self.guess = dynamics, record, guess
         self.u = bridged(record.u)
         self.following = np.vstack([self.u[1:], self.u[-1:]]) if joined else self.u
-        self.unit = np.nanquantile(
-            np.minimum(np.abs(np.vstack([record.y, np.zeros(record.y.shape[1])])), 1e100),
-            0.9,
-            axis=0,
+        # A sensor's unit may add any constant, so its size is how far it moves.
+        y = bridged(np.clip(record.y, -1e100, 1e100))
+        level = np.median(y, axis=0)
+        spread = np.quantile(np.abs(y - level), 0.9, axis=0)
+        self.unit = np.where(
+            spread > 0, spread + 1e-6 * np.abs(level), np.abs(level) + (level == 0)
         )
-        self.unit = np.where(self.unit > 0, self.unit, 1.0)
         self.y = np.clip(record.y / self.unit, -1e30, 1e30)
 
     def run(self, rows: slice, kept: Subset, q: Array, r: Array, s: Array) -> Pass:

@@ -94,6 +94,7 @@ def _incidents(verdict: Verdict) -> list[str]:
     for index, incident in enumerate(verdict.incidents[:_MOST_SECTIONS]):
         doubt = f" Undecided meanwhile: {listing(incident.undecided)}." * bool(incident.undecided)
         colour, heading = CAUSE_COLOURS[incident.cause], f"{incident._span()}: {incident._what()}"
+        heading += f"; confidence {min(incident.confidence, 0.99):.0%}"
         sections.append(
             f'<h3 style="border-color: {colour}">{escape(heading)}</h3>'
             f"<p>{escape(incident.reason + doubt)}</p>"

@@ -1,7 +1,6 @@
 import json
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -124,10 +123,6 @@ def test_help_imports_nothing_slow():
 
 def test_batadal_goes_through_as_it_is(data, run):
     live, clean = (data / "batadal" / f"BATADAL_dataset0{number}.csv" for number in (4, 3))
-    # The header, and the first attack with the days around it.
-    lines = live.read_text().splitlines()
-    Path("live.csv").write_text("\n".join([lines[0], *lines[1600:1900]]) + "\n")
-    Path("clean.csv").write_text("\n".join(clean.read_text().splitlines()[:2500]) + "\n")
-    status, out, _ = run("check live.csv --inputs S_* --ignore ATT_FLAG --json --clean clean.csv")
+    status, out, _ = run("check --inputs S_* --ignore ATT_FLAG --json", live, "--clean", clean)
     assert status == 1
-    assert "L_T7" in json.loads(out)["attacked"]
+    assert {"L_T4", "L_T7"} <= set(json.loads(out)["attacked"])

@@ -1,4 +1,4 @@
-"""What release be48459 promised. The files in tests/data were written by that release."""
+"""What the releases promised. The files in tests/data were written by them."""
 
 import json
 from pathlib import Path
@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import control_secure as cs
+from benchmarks.records import response
 from control_secure._cli import main
 from tests.release.surface import surface
 
 DATA = Path(__file__).parents[1] / "data"
-RELEASED = json.loads((DATA / "surface-be48459.json").read_text(encoding="utf-8"))
+RELEASES = [json.loads(path.read_text(encoding="utf-8")) for path in sorted(DATA.glob("surface-*"))]
 JSON_TYPES = {
     **dict.fromkeys(("sensors", "attacked", "attack_free", "undecided"), list),
     **dict.fromkeys(("kind", "onset", "end", "size", "delay", "sensitivity"), dict),
@@ -20,20 +21,22 @@ JSON_TYPES = {
 }
 
 
-@pytest.mark.parametrize("name", RELEASED["calls"])
-def test_every_released_call_still_binds(name):
-    then, now = RELEASED["calls"][name], surface()["calls"][name]
-    positional = [entry for entry in then if " POSITIONAL_OR_KEYWORD " in entry]
-    assert now[: len(positional)] == positional
-    assert set(then) <= set(now)
-    assert not [entry for entry in set(now) - set(then) if entry.endswith("required")]
+@pytest.mark.parametrize("released", RELEASES)
+def test_every_released_call_still_binds(released):
+    calls = surface()["calls"]
+    for name, then in released["calls"].items():
+        now, positional = calls[name], [x for x in then if " POSITIONAL_OR_KEYWORD " in x]
+        assert now[: len(positional)] == positional, name
+        assert set(then) <= set(now), name
+        assert not [entry for entry in set(now) - set(then) if entry.endswith("required")], name
 
 
+@pytest.mark.parametrize("released", RELEASES)
 @pytest.mark.parametrize("part", ["members", "options"])
-def test_every_released_member_and_option_remains(part):
+def test_every_released_member_and_option_remains(released, part):
     now = surface()[part]
-    for name, released in RELEASED[part].items():
-        assert set(released) <= set(now[name]), name
+    for name, then in released[part].items():
+        assert set(then) <= set(now[name]), name
 
 
 def test_a_program_written_for_the_release(plant, clean, live, tmp_path):
@@ -116,3 +119,19 @@ def test_a_version_2_file_opens_whole(tmp_path):
     with np.load(DATA / "tanks-v2.npz") as old, np.load(tmp_path / "again") as new:
         for name in set(old) - {"header"}:
             np.testing.assert_array_equal(new[name], old[name])
+
+
+@pytest.mark.parametrize("name", ["behavior-v1", "drifting-v1", "tanks-v2"])
+def test_an_old_file_gives_a_verdict(name):
+    behavior = cs.load_behavior(DATA / f"{name}.npz")
+    with np.load(DATA / f"{name}.npz") as old:
+        u, y = np.tile(old["u_level"], (400, 1)), old["y"][:400] * old["y_spread"] + old["y_level"]
+        u = u[: len(y)]
+        u[:, old["used"]] += old["u"][:400, 1:] * old["u_spread"][old["used"]]
+        false = y + np.outer(
+            np.arange(len(y)) >= len(y) // 2, old["y_spread"] * np.eye(y.shape[1])[1]
+        )
+    verdicts = [
+        cs.identify_attacks(behavior, response(u, each, behavior.dt)) for each in (y, false)
+    ]
+    assert [verdict.attacked for verdict in verdicts] == [(), behavior.sensors[1:2]]

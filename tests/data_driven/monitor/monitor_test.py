@@ -7,7 +7,7 @@ import pytest
 import control_secure as cs
 from benchmarks import loop
 from benchmarks.simulation import Rig, random_plant
-from benchmarks.trial import KINDS
+from benchmarks.windows import KINDS
 
 
 @pytest.fixture(scope="module")
@@ -106,18 +106,18 @@ def test_a_kick_to_the_plant_is_survived(wide, rng):
 def test_a_long_clean_run(rng):
     rig = Rig(random_plant(rng, 2, 1, 3))
     monitor = cs.Monitor(rig.record(rng, 5000), mean_time_between_false_alarms=1e5)
-    u, y, _ = rig.arrays(rng, 200_000)
+    u, y, _ = rig.arrays(rng, 1_000_000)
     alarms, quiet, sizes = 0, True, []
     for k in range(len(u)):
-        if k == 170_000:
+        if k == 970_000:
             tracemalloc.start()
-        if k in (180_000, 199_999):
+        if k in (980_000, 999_999):
             sizes.append(tracemalloc.get_traced_memory()[0])
         step = monitor.update(u[k], y[k])
         calm = k < 20 or not (step.attacked or step.undecided)
         alarms, quiet = alarms + (quiet and not calm), calm
     tracemalloc.stop()
-    assert alarms <= 6
+    assert alarms <= 20
     assert sizes[1] - sizes[0] < 3e6
 
 

@@ -1,4 +1,4 @@
-"""The field trial: seven attacks on evenly spaced windows of a measured record."""
+"""Seven attacks on evenly spaced windows of a measured record."""
 
 from collections import Counter
 
@@ -7,6 +7,7 @@ import numpy as np
 import control_secure as cs
 
 from . import records
+from .score.held_out import unseen
 
 KINDS = ("bias", "ramp", "noise", "gain", "delay", "freeze", "replay")
 SHARES = ("exact", "missed", "wrong blame", "false alarm", "doubt")
@@ -14,7 +15,7 @@ WINDOW = 300
 
 
 def attacked(y, kind, sensor, start, level, spread, rng, dither=0.01):
-    """Return readings with one of the trial's attacks on `sensor` from `start`.
+    """Return readings with one of the attacks on `sensor` from `start`.
 
     A freeze and a replay carry noise of `dither` deviations, so that neither is an exact copy.
     """
@@ -72,7 +73,9 @@ def shares(answers):
     return {key: counts[key] / counts["windows"] for key in (*SHARES, *KINDS)}
 
 
-def field_trial(record, windows=20, seed=0):
-    """Return the product's shares on a record."""
-    blame = ours(*record[:2])
-    return shares((kind, j, *blame(u, y)) for kind, j, u, y in windows_of(record, windows, seed))
+def on_a_record(name, windows):
+    """Return the product's shares on a measured record."""
+    record = records.measured(name)
+    with unseen(name):
+        blame = ours(*record[:2])
+        return shares((kind, j, *blame(u, y)) for kind, j, u, y in windows_of(record, windows))

@@ -1,0 +1,141 @@
+"""The stages of the fitted score, against brute force and a simulation's known truth."""
+
+import copy
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+import control_secure as cs
+from benchmarks.records import response
+from benchmarks.simulation import Rig, random_plant
+from control_secure._filtering.kalman import Filter, Model
+from control_secure._stages.candidates.stretches import best_stretches
+from control_secure._stages.evidence.reconstruction import estimate
+from control_secure._stages.residuals.regression import Regression
+from control_secure._stages.residuals.smoother import Smoother
+from control_secure._stages.score.fitted import shipped
+
+
+def test_one_pass_gives_what_a_filter_without_each_sensor_does(rng):
+    plant = random_plant(rng, 3, 2, 4)
+    noise = 0.1 * np.eye(3), 0.05 * np.eye(4), np.zeros((3, 4))
+    model = Model(plant.A, plant.B, plant.C, plant.D, *noise)
+    u, y = np.c_[np.ones(900), rng.standard_normal(900)], rng.standard_normal((900, 4))
+    deviations = Smoother(Filter(model), 1)(u, y)[1:]
+    for j in range(4):
+        kept = np.delete(np.arange(4), j)
+        others = estimate(model, Filter(model, kept), kept, np.array([j]), u, y)[:, 0]
+        np.testing.assert_allclose(deviations[j, 300:600], (y[:, j] - others)[300:600], atol=0.02)
+
+
+def test_a_regression_finds_a_relation_and_ignores_the_channel_itself(rng):
+    z = rng.standard_normal((3, 3000))
+    z[2] = z[0] - 0.5 * z[1] + 0.05 * z[2]
+    regression, held_out = Regression.fitted(z)
+    assert np.std(z[2] - held_out[2]) == pytest.approx(0.05, rel=0.1)
+    np.testing.assert_allclose(regression(z + np.c_[[0, 0, 9]])[2], regression(z)[2])
+
+
+def test_the_first_stretch_has_the_greatest_sum(rng):
+    gain = rng.standard_normal(60) - 0.1
+    spans = [(a, b) for b in range(61) for a in range(b)]
+    assert best_stretches(gain, 3, 0.0)[0] == max(spans, key=lambda s: gain[slice(*s)].sum())
+
+
+def test_the_trees_are_evaluated_as_a_walk_down_each_would(rng):
+    trees = shipped().plant
+    values = rng.standard_normal((len(trees.names), 5)) + 1
+    for column, odds in zip(values.T, trees(trees.names, values), strict=True):
+        total = 0.0
+        for feature, threshold, leaves in zip(
+            trees.feature, trees.threshold, trees.leaves, strict=True
+        ):
+            k = 0
+            while k < len(feature):
+                k = 2 * k + 1 + (column[feature[k]] > threshold[k])
+            total += leaves[k - len(feature)]
+        assert odds == pytest.approx(total, abs=1e-4)
+
+
+@pytest.fixture(scope="module")
+def heavy():
+    rng = np.random.default_rng(0)
+    rig = Rig(random_plant(rng, 4, 2, 6), kind="heavy")
+    behavior = cs.learn_behavior(rig.record(rng, 3000))
+    assert "fitted on other plants" in str(behavior)
+    return rig, behavior
+
+
+def test_overlapping_faults_get_their_spans_and_a_confidence(heavy, rng):
+    rig, behavior = heavy
+    u, y, _ = rig.arrays(rng, 1500)
+    false = y.copy()
+    false[300:900, 1] += rig.size[1]
+    false[500:600, 4] -= rig.size[4]
+    verdict = cs.identify_attacks(behavior, response(u, false))
+    assert [(i.start, i.end, i.channels) for i in verdict.incidents] == [
+        (300, 900, ("y[1]",)),
+        (500, 600, ("y[4]",)),
+    ]
+    assert verdict.size["y[1]"] == pytest.approx(rig.size[1], rel=0.05)
+    assert np.all(np.std(verdict.reconstructed.y.T - y, axis=0) < 0.1 * rig.size)
+    assert all(
+        0.8 < i["confidence"] <= 1 for i in json.loads(json.dumps(verdict.to_dict()))["incidents"]
+    )
+    assert pickle.loads(pickle.dumps(verdict)) == copy.deepcopy(verdict) == verdict
+
+
+def test_what_the_caller_knows_is_respected(heavy, rng):
+    rig, behavior = heavy
+    u, y, _ = rig.arrays(rng, 600)
+    y[300:, 1] += 0.5 * rig.size[1]
+
+    def judged(**options):
+        return cs.identify_attacks(behavior, response(u, y), **options)
+
+    assert judged().attacked == judged(tolerance={"y[1]": 0.2 * rig.size[1]}).attacked == ("y[1]",)
+    assert not judged(tolerance={"y[1]": rig.size[1]}).incidents
+    assert not judged(max_attacked=0).attacked
+    assert "y[1]" in judged(trusted="y[1]").attack_free
+
+
+def test_a_smaller_false_alarm_rate_names_less(heavy, rng):
+    rig, behavior = heavy
+    u, y, _ = rig.arrays(rng, 3000)
+    for k, size in enumerate(np.geomspace(0.02, 1, 12)):
+        y[100 + 240 * k : 200 + 240 * k, k % 6] += size * rig.size[k % 6]
+    verdicts = [
+        cs.identify_attacks(behavior, response(u, y), false_alarm=x) for x in (0.3, 0.01, 1e-6)
+    ]
+    named = [sum(each.cause == "sensor" for each in verdict.incidents) for verdict in verdicts]
+    assert named[0] >= named[1] > named[2]
+
+
+def test_a_faulty_actuator_is_named(heavy, rng):
+    rig, behavior = heavy
+    u, y, _ = rig.arrays(rng, 800)
+    u[300:500, 1] -= 1.0
+    verdict = cs.identify_attacks(behavior, response(u, y))
+    assert (verdict.attacked, verdict.attacked_inputs) == ((), ("u[1]",))
+    assert verdict.incidents[0].size["u[1]"] == pytest.approx(1, rel=0.1)
+
+
+def test_sensitivity_is_about_what_gets_named(heavy, rng):
+    (rig, behavior), named = heavy, np.zeros(2)
+    for trial in range(18):
+        live, label = rig.record(rng, 500), f"y[{trial % 6}]"
+        for index, share in enumerate((0.2, 1.15)):
+            false = cs.attacks.bias(live, label, share * behavior.sensitivity[label], start=250)
+            named[index] += cs.identify_attacks(behavior, false).attacked == (label,)
+    assert named[0] <= 4
+    assert named[1] >= 16
+
+
+def test_colluding_sensors_are_named(rng):
+    rig = Rig(random_plant(rng, 4, 2, 20), kind="heavy")
+    behavior = cs.learn_behavior(rig.record(rng, 3000))
+    (u, y, _), other = rig.arrays(rng, 400), rig.arrays(rng, 400)[1]
+    y[200:, :6] = other[200:, :6]
+    assert cs.identify_attacks(behavior, response(u, y)).attacked == behavior.sensors[:6]
