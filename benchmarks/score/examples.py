@@ -11,14 +11,16 @@ from control_secure._data_driven.detection.own_signal import own_signal_faults
 from control_secure._data_driven.isolation.bank import LearnedBank
 from control_secure._data_driven.isolation.fitted import log_of
 from control_secure._records.record import unpack_runs
+from control_secure._stages.candidates.stretches import best_apart
 from control_secure._stages.evidence.misfit import misfit_of
 from control_secure._stages.evidence.table import candidates_of
+from control_secure._stages.score.fitted import HOPELESS
 
 from ..records import response
 from .faults import between, with_faults, with_mishaps, with_upsets
 
 #: One sample in so many is kept as an example of a plant's misfit.
-_SAMPLED = 40
+_SAMPLED = 30
 
 
 class Examples(NamedTuple):
@@ -49,7 +51,7 @@ def _copies(rng, log, used, rows):
         u, y, upset = log.runs[made % runs]
         z, faults, upset = np.c_[u[:, used], y], [], upset * 1.0
         if made >= runs:
-            length = between(rng, 250, 1000) if rng.random() < 0.35 else between(rng, 2500, 6000)
+            length = between(rng, 200, 1000) if rng.random() < 0.6 else between(rng, 2000, 6000)
             first = rng.integers(max(len(z) - int(length), 0) + 1)
             z, upset = (part[first : first + int(length)] for part in (z, upset))
             if rng.random() < 0.25:
@@ -73,25 +75,33 @@ def _partly_masked(rng, z, faults):
 
 
 def _of_candidates(rng, own, faults, miner):
-    """Label by the overlap with a fault. Keep few of the plainly false, with more weight."""
-    overlap = np.zeros(len(own.start))
+    """Return the examples for choosing a span, and those for judging the chosen one."""
+    overlap, edges, false = np.zeros((3, len(own.start)))
     for _, start, stop in (fault for fault in faults if fault.channel == own.channel):
-        both = np.minimum(own.stop, stop) - np.maximum(own.start, start)
-        overlap = np.maximum(
-            overlap, both / (np.maximum(own.stop, stop) - np.minimum(own.start, start))
-        )
-    chance = np.select([overlap > 0.7, overlap > 0.4], [1, 0.15], 0.003 if miner else 0.01)
-    if miner:
-        chance = np.minimum(chance + 20 * expit(miner(own.names, own.values)), 1)
-    kept = rng.random(len(chance)) < chance
-    target = np.clip((overlap - 0.4) / 0.5, 0, 1)
-    return Examples(own.names, own.values[:, kept].T, target[kept], 1 / chance[kept])
+        both = np.maximum(np.minimum(own.stop, stop) - np.maximum(own.start, start), 0)
+        overlap = np.maximum(overlap, both / (own.stop - own.start + stop - start - both))
+        edges += (own.start == start) / 2 + (own.stop == stop) / 2
+        false += both / (own.stop - own.start)
+    fit = np.clip((overlap - 0.4) / 0.6, 0, 1) * (0.6 + 0.4 * edges)
+    odds = miner(own.names, own.values) if miner else np.full(len(fit), -7.5)
+    # Few of the plainly false are kept, and those weigh more.
+    chance = np.select([overlap > 0.7, overlap > 0.4], [0.7, 0.1], 0.002) + 15 * expit(odds)
+    kept = rng.random(len(fit)) < chance
+    span = Examples(own.names, own.values[:, kept].T, fit[kept], 1 / chance[kept].clip(0, 1))
+    # Another fit of the trees could have chosen any of the nearly best.
+    chosen = [
+        best_apart(odds + rng.gumbel(0, 0.4, len(odds)), own.start, own.stop, HOPELESS)
+        for _ in range(3)
+    ]
+    kept, counts = np.unique(np.concatenate(chosen).astype(int), return_counts=True)
+    real = np.clip((false[kept] - 0.3) / 0.4, 0, 1)
+    return span, Examples(own.names, own.values[:, kept].T, real, counts / 2)
 
 
 def examples_of(rng, log, learned, rows, miner=None):
-    """Return the examples of channels and of the plant from about so many `rows` of a log.
+    """Return the examples for each set of trees, from about so many `rows` of a log.
 
-    A `miner` is a rough score. The false candidates that it rates highly are all kept.
+    A `miner` is a rough score of spans. The false ones that it rates highly are all kept.
     """
     baseline, used, channel, plant = learned.baseline, learned.scaling.used, [], []
     reference, steps = baseline.reference(), learned.sensor_steps / learned.scaling.y_spread
@@ -105,9 +115,9 @@ def examples_of(rng, log, learned, rows, miner=None):
             channel.append(_of_candidates(rng, own, faults, miner))
         for _, start, stop in faults:
             upset[start:stop] += 1
-        names, values, _ = misfit_of(live, reference.peaks)
+        names, values, _ = misfit_of(live, reference.peaks, reference.samples)
         kept = (rng.random(len(z)) < 1 / _SAMPLED) & ~np.isnan(upset)
         plant.append(
             Examples(names, values[:, kept].T, upset[kept].clip(0, 1), np.ones(kept.sum()))
         )
-    return Examples.joined(channel), Examples.joined(plant)
+    return *map(Examples.joined, zip(*channel, strict=True)), Examples.joined(plant)

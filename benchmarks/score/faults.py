@@ -57,7 +57,7 @@ def falsified(rng, signal, rows, clean, unit):
     """Return what a channel reads over `rows`; an added error is a few times `unit`, or less."""
     true, count = signal[rows], rows.stop - rows.start
     mean, sigma = np.nanmean(clean), np.nanstd(clean)
-    size = rng.choice([-1, 1]) * unit * between(rng, 0.3, 6) * (1 + 20 * (rng.random() < 0.03))
+    size = rng.choice([-1, 1]) * unit * between(rng, 0.2, 6) * (1 + 20 * (rng.random() < 0.03))
     if count < 8:
         return true + 3 * size
     whole = np.where(np.isnan(signal), mean, signal)
@@ -101,7 +101,7 @@ def falsified(rng, signal, rows, clean, unit):
 
 def _spans(rng, samples, many):
     """Yield the spans of faults. With `many` channels, some overlap."""
-    if rng.random() < 0.4:
+    if rng.random() < 0.45:
         start = int(samples * rng.uniform(0.01, 0.7)) * (rng.random() > 0.12)
         yield (
             start,

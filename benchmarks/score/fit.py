@@ -10,6 +10,7 @@ import lightgbm
 import numpy as np
 from tqdm import tqdm
 
+from control_secure._stages.score.fitted import Score
 from control_secure._stages.score.trees import Trees
 
 from .. import records
@@ -35,7 +36,7 @@ _SETTINGS = {
     "verbose": -1,
 }
 #: The count and the depth of the trees.
-CHANNEL_TREES, PLANT_TREES = (320, 7), (80, 4)
+SIZES = {"span": (240, 7), "real": (280, 6), "plant": (100, 4)}
 
 
 def _of_source(share, miner, index):
@@ -50,7 +51,7 @@ def _of_source(share, miner, index):
 
 
 def gathered(share, miner=None, step=1):
-    """Return each source's plant and its two sets of examples, for a `share` of its rows."""
+    """Return each source's plant and its three sets of examples, for a `share` of its rows."""
     chosen = range(0, len(sources()), step)
     return list(filter(None, in_parallel(partial(_of_source, share, miner), chosen, "examples")))
 
@@ -88,31 +89,33 @@ def boosted(plants, parts, size, folds, rising=False):
         yield _trees(lightgbm.train(settings, table.subset(rows), count), examples.names, depth)
 
 
-def save(path, channel, plant, calibration):
-    arrays = {"calibration": np.asarray(calibration, dtype=float)}
-    for prefix, trees in {"channel": channel, "plant": plant}.items():
+def save(path, score):
+    arrays = {}
+    for prefix, trees in vars(score).items():
         arrays[f"{prefix}_names"] = np.array(trees.names)
         arrays[f"{prefix}_feature"] = trees.feature.astype(np.uint16)
         arrays[f"{prefix}_threshold"], arrays[f"{prefix}_leaves"] = trees.threshold, trees.leaves
     np.savez_compressed(path, **arrays)
 
 
+def examples():
+    """Return the examples that a rough first score picks out."""
+    plants, spans, *_ = zip(*gathered(0.5, step=3), strict=True)
+    (miner,) = boosted(plants, spans, (120, 7), [()])
+    return gathered(1.4, miner)
+
+
 def fit(found):
-    """Fit and save every score, uncalibrated."""
-    plants, channel, plant = zip(*found, strict=True)
-    folds = [*FOLDS, ()]
-    channel = boosted(plants, channel, CHANNEL_TREES, folds)
-    plant = boosted(plants, plant, PLANT_TREES, folds, rising=True)
-    for path, *trees in zip(tqdm(PATHS, "scores"), channel, plant, strict=True):
-        save(path, *trees, [1.0, 0.0])
-
-
-def main():
-    records.require()
-    plants, channel, _ = zip(*gathered(0.5, step=2), strict=True)
-    (miner,) = boosted(plants, channel, (120, 7), [()])
-    fit(gathered(1.5, miner))
+    """Fit and save every score."""
+    plants, *parts = zip(*found, strict=True)
+    trees = [
+        boosted(plants, own, size, [*FOLDS, ()], rising=name == "plant")
+        for (name, size), own in zip(SIZES.items(), parts, strict=True)
+    ]
+    for path, *own in zip(tqdm(PATHS, "scores"), *trees, strict=True):
+        save(path, Score(*own))
 
 
 if __name__ == "__main__":
-    main()
+    records.require()
+    fit(examples())

@@ -82,7 +82,7 @@ class SimulatedPlant:
     """Modes that recorded inputs and hidden disturbances drive, seen by imperfect sensors."""
 
     def __init__(self, rng):
-        self.is_plain = rng.random() < 0.3
+        self.is_plain = rng.random() < 0.35
         self.inputs = rng.integers(self.is_plain, 4)
         self.sensors, modes = int(between(rng, 3, 21)), rng.integers(2, 8)
         drives = self.inputs + rng.integers(1, 4)

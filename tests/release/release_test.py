@@ -126,7 +126,8 @@ def test_an_old_file_gives_a_verdict(name):
     behavior = cs.load_behavior(DATA / f"{name}.npz")
     with np.load(DATA / f"{name}.npz") as old:
         u, y = np.tile(old["u_level"], (400, 1)), old["y"][:400] * old["y_spread"] + old["y_level"]
-        u = u[: len(y)]
+        # An exact copy of the clean record would be a replay.
+        u, y = u[: len(y)], y + 1e-7 * old["y_spread"] * np.sin(np.arange(len(y)))[:, None]
         u[:, old["used"]] += old["u"][:400, 1:] * old["u_spread"][old["used"]]
         false = y + np.outer(
             np.arange(len(y)) >= len(y) // 2, old["y_spread"] * np.eye(y.shape[1])[1]

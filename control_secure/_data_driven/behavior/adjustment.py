@@ -27,13 +27,13 @@ def adjusted(
     """
     baseline, scaling = learned.baseline, learned.scaling
     wrapping = baseline.conditioning.wrapping
-    if np.any(new := (periods > 0) & (wrapping.period == 0)):
+    if np.any(new := (periods > 0) & (wrapping.period + wrapping.top == 0)):
         # One with a trend can go round and round; any other stays near its clean level.
         group = np.where(
             new & (baseline.covered[1] >= HUGE), len(new) + np.arange(len(new)), wrapping.group
         )
         period = np.where(new, periods / scaling.y_spread, wrapping.period)
-        wrapping = Wrapping(period, np.where(new, 0.0, wrapping.centre), group)
+        wrapping = Wrapping(period, np.where(new, 0.0, wrapping.centre), group, wrapping.top)
         baseline = replace(baseline, conditioning=replace(baseline.conditioning, wrapping=wrapping))
     given = np.full(len(sensor_steps), np.nan)
     if tolerance is not None:

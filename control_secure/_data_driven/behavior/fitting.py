@@ -78,7 +78,7 @@ def fit_behavior(
             )
     steps, wrapping = (rounding_steps(u), rounding_steps(y)), Wrapping.of(y)
     y = wrapping.continuous(y)
-    scaling = Scaling.of(u, y, wrapping.period)
+    scaling = Scaling.of(u, y, wrapping.period + wrapping.top)
     inputs, y = clean.scaled_inputs(scaling), scaling.readings(y)
     inputs[np.isnan(y).all(axis=1)] = np.nan
     unforced = all(run.unforced for run in clean.runs)

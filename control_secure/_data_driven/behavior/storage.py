@@ -35,14 +35,21 @@ _PARTS = {
     Baseline: ("", "u:Tj y:Tp inflation:p drift:p"),
     Envelope: ("", "whitener:ww peaks:2 reach:m"),
     Learned: ("", "input_steps:m sensor_steps:p unexcited:Lq"),
-    Wrapping: ("wrap_", "period:p centre:p group:p"),
+    Wrapping: ("wrap_", "period:p centre:p group:p top:p"),
     Staleness: ("stale_", "habit:p level:p longest:p skipped:p"),
     Terms: ("term_", "factors:t3 bounds:2c hinges:hj level:t spread:t"),
     Conditioning: ("", "dead_time:p wanders:p"),
     Volatility: ("activity_", "taps:3a unit:b cap:b weights:dp"),
 }
 _POSITIVE = ("u_spread", "y_spread", "optimism", "peaks", "reach", "term_spread", "activity_unit")
-_NOT_NEGATIVE = ("drift", "input_steps", "sensor_steps", "wrap_period", "activity_weights")
+_NOT_NEGATIVE = (
+    "drift",
+    "input_steps",
+    "sensor_steps",
+    "wrap_period",
+    "wrap_top",
+    "activity_weights",
+)
 _WHOLE = ("used", "wrap_group", "stale_habit", "term_factors", "dead_time")
 
 
@@ -95,7 +102,9 @@ def read(path: str | os.PathLike[str]) -> Learned:
                 raise ValueError("another format")
             if header["version"] == 1:
                 return _assemble(*_from_version_1(header, dict(archive)))
-            if header["version"] in (2, VERSION):
+            if header["version"] == 2:  # It knew no totals that restart.
+                return _assemble(header, {**archive, "wrap_top": 0 * archive["wrap_period"]})
+            if header["version"] == VERSION:
                 return _assemble(header, dict(archive))
         except TooLargeError as error:
             raise ValueError(f"path {os.fspath(path)!r} is no saved behavior: {error}") from None

@@ -79,6 +79,7 @@ def summarize(learned: Learned) -> tuple[Any, ...]:
             warning(np.isclose(period, each), f"Wraps or rolls over at {each:.6g}: {{}}.")
             for each in np.unique(period[period > 0].round(9))
         ),
+        warning(habits.wrapping.top > 0, "Is a total that restarts from zero: {}."),
         warning(habits.wanders, "Integrates or drifts, so only its changes are judged: {}."),
         warning(
             habit == HELD,

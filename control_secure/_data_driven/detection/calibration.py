@@ -21,6 +21,8 @@ _MARGIN = 1.35
 DRIFT_MARGIN = 2.0
 #: The chance of finding drift in a record that has none.
 _DRIFT_CHANCE = 1e-3
+#: The windows in which a clean record has to pass the exact tests.
+_LENGTHS = [1, 32, 128, 512]
 
 
 def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: Array) -> Baseline:
@@ -63,9 +65,14 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
         farthest = np.max(drift * np.sqrt(information)) / np.sqrt(information)
         drift = np.maximum(drift, np.minimum(drift.mean(), farthest))
     baseline = replace(baseline, inflation=inflation, drift=drift)
+    # The trial was given no outliers, but the excerpt has them.
     own = baseline.full().scores(baseline.u, baseline.y)
     thresholds = Thresholds(baseline, frozenset(range(y.shape[1])), trial)
-    if not drift.any() and _is_gaussian(scores, thresholds) and _is_gaussian(own, thresholds):
+    if (
+        not drift.any()
+        and _is_gaussian(scores, thresholds, _LENGTHS)
+        and _is_gaussian(own, thresholds, [1])
+    ):
         return baseline
     # The fewer the samples for each channel, the more is left that it has not done.
     margin = _MARGIN + 2 * (u.shape[1] + y.shape[1]) / len(y)
@@ -74,7 +81,7 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     return replace(baseline, margin=margin, volatility=volatility)
 
 
-def _is_gaussian(scores: Residuals, thresholds: Thresholds) -> bool:
+def _is_gaussian(scores: Residuals, thresholds: Thresholds, lengths: list[int]) -> bool:
     """Tell whether clean innovations have no trend and no heavy tails, and pass the exact tests."""
     samples, sensors = scores.spikes.shape
     time = np.linspace(-1, 1, samples)
@@ -87,5 +94,5 @@ def _is_gaussian(scores: Residuals, thresholds: Thresholds) -> bool:
             <= thresholds.threshold(test, chance(TYPICAL_FALSE_ALARM, test, samples, sensors), 1.0)
         )
         for test in statistics_for(samples)
-        if test.length in (1, 32, 128, 512)
+        if test.length in lengths
     )

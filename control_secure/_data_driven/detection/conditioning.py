@@ -32,7 +32,9 @@ class Conditioning:
 
     @classmethod
     def none(cls, inputs: int, sensors: int) -> "Conditioning":
-        wrapping = Wrapping(np.zeros(sensors), np.zeros(sensors), np.full(sensors, -1))
+        wrapping = Wrapping(
+            np.zeros(sensors), np.zeros(sensors), np.full(sensors, -1), np.zeros(sensors)
+        )
         return cls(
             wrapping,
             Staleness.none(sensors),

@@ -59,7 +59,11 @@ def _scored(bank: LearnedBank, steps: Array) -> list[Event]:
 def verdict_of(bank: LearnedBank, record: Record, events: list[Event], caveat: str = "") -> Verdict:
     """Return the verdict that some scaled events amount to."""
     scaling, baseline = bank.learned.scaling, bank.baseline
-    period = baseline.conditioning.wrapping.period * scaling.y_spread
+    wrapping = baseline.conditioning.wrapping
+    period = wrapping.period * scaling.y_spread
+    if wrapping.top.any():
+        lost = np.nan_to_num(wrapping.continuous(bank.y) - bank.y) * (wrapping.top > 0)
+        events = [_restarted(event, lost) for event in events]
     events = [
         _beside_readings(in_units(event, *scaling.units), record.y, period) for event in events
     ]
@@ -78,6 +82,16 @@ def verdict_of(bank: LearnedBank, record: Record, events: list[Event], caveat: s
     )
     unjudged = bank.absent | bank.woken
     return make_verdict(record, events, unjudged, reasons, least, scaling.y_spread, notes, untested)
+
+
+def _restarted(event: Event, lost: Array) -> Event:
+    """Take from the estimates of totals what their readings have `lost` by restarting."""
+    traces = {
+        j: replace(own, estimate=own.estimate - lost[event.origin :, j][: len(own.estimate)])
+        for j, own in event.traces.items()
+        if event.cause != "input"
+    }
+    return replace(event, traces={**event.traces, **traces})
 
 
 def _beside_readings(event: Event, y: Array, period: Array) -> Event:

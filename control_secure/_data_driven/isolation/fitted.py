@@ -4,11 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._numerics.arrays import Array
 from ..._stages.accept.exact import Known
 from ..._stages.accept.fitted import Log, fitted_events
 from ..._stages.bank import COVERED
 from ..._stages.events import Event
 from .bank import LearnedBank
+
+#: A copy is beyond chance if it has so many corners. A historian's straight lines between
+#: rounded values have few, and do come again.
+_CORNERS = 16
+
+
+def _corners(values: Array) -> int:
+    steps = np.diff(values)
+    return int(np.sum(np.abs(np.diff(steps)) > np.abs(steps[1:]) / 20))
 
 
 def log_of(bank: LearnedBank, copies: Known) -> Log:
@@ -26,7 +36,9 @@ def log_of(bank: LearnedBank, copies: Known) -> Log:
         copied[len(used) + j, rows] = True
         # A delay shows as a copy only while it begins, and an honest sensor may rest.
         whole = not found.delay or np.array_equal(bank.y[rows, j], bank.y[rows - found.delay, j])
-        replayed[len(used) + j, rows] = whole and found.kind == "replay"
+        replayed[len(used) + j, rows] = (
+            whole and found.kind == "replay" and _corners(bank.y[rows, j]) >= _CORNERS
+        )
     suspects = [k for k, position in enumerate(used) if position in bank.inputs]
     suspects += [len(used) + j for j in sorted(bank.sensors - bank.trusted)]
     beyond = (bank.drive(slice(None), bank.sensors) > COVERED) | bank.novel.any(axis=1)

@@ -21,7 +21,7 @@ from ..learning.excitation import changes_seldom
 from ..learning.outliers import lone_spikes
 from ..learning.realization import MAX_ORDER
 from ..learning.scaling import Scaling
-from ..learning.trimming import error_codes, suspect_rows
+from ..learning.trimming import error_codes, suspect_rows, wild_rows
 from ..learning.wrapping import Wrapping
 from .bank import LearnedBank
 from .events import events_of
@@ -106,8 +106,8 @@ def behavior_of(reference: Any) -> Behavior:
 def _suspect(record: CleanRecord, y: Array) -> Mask:
     wrapping = Wrapping.of(y)
     y = wrapping.continuous(y)
-    scaling = Scaling.of(record.u, y, wrapping.period)
-    return suspect_rows(record.scaled_inputs(scaling), scaling.readings(y))
+    scaling = Scaling.of(record.u, y, wrapping.period + wrapping.top)
+    return suspect_rows(record.scaled_inputs(scaling), scaling.readings(y)) | wild_rows(y)
 
 
 def _code_events(y: Array, codes: Mask) -> list[Event]:

@@ -15,6 +15,8 @@ from ..._numerics.arrays import Array, Indices, complete_rows, rms
 
 #: The most terms, the most channels to form them from, and the most rows to choose them on.
 _MOST_TERMS, _MOST_CHANNELS, _MOST_ROWS = 16, 48, 6000
+#: Nor more rows times channels than this, which still shows a term that is worth having.
+_MOST_CELLS = 120_000
 #: A term has to remove this share of some sensor's innovation variance: less would not
 #: change any threshold noticeably.
 _LEAST_GAIN = 0.02
@@ -87,8 +89,8 @@ def promising_terms(
     both = np.c_[u, y]
     none = Terms.none(u.shape[1], both.shape[1])
     rows = np.flatnonzero(complete_rows(both) & innovations.any(axis=1))
-    rows = rows[:: len(rows) // _MOST_ROWS + 1]
     chosen = np.r_[1 : u.shape[1], u.shape[1] + usable][:_MOST_CHANNELS].tolist()
+    rows = rows[:: len(rows) // min(_MOST_ROWS, _MOST_CELLS // max(len(chosen), 1)) + 1]
     if len(rows) < 20 * len(chosen) or not chosen:
         return none
     terms = replace(
@@ -150,12 +152,13 @@ def _selected(
     )
     candidates = np.array([v[a] * v[b] * v[c] for a, b, c in factors])
     leads = int(np.clip(_MOST_TARGETS // y.shape[1], 2, _MOST_LEADS))
-    level, spread = candidates.mean(axis=1), candidates.std(axis=1)
+    level, squares = candidates.mean(axis=1), np.vecdot(candidates, candidates)
+    spread = np.sqrt(np.abs(squares / len(rows) - level**2))
     basis = np.linalg.qr(v[[0, *chosen]].T)[0].T
     errors = np.hstack([innovations[np.minimum(rows + k, len(y) - 1)] for k in range(leads)])
     errors /= rms(errors) + 1e-300
     errors -= basis.T @ (basis @ errors)
-    left = np.sum(candidates**2, axis=1) - np.sum((candidates @ basis.T) ** 2, axis=1)
+    left = squares - np.sum((candidates @ basis.T) ** 2, axis=1)
     link, power, picked = candidates @ errors, np.sum(errors**2, axis=0) + 1e-9, list[int]()
     needed = max(_LEAST_GAIN, 3 * np.log(link.size) / len(rows))
     while len(picked) < _MOST_TERMS:

@@ -6,6 +6,7 @@ blocks that it predicts best, and the fit with the least ``log det`` of its erro
 """
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from ..._numerics.arrays import NOISE_FLOOR, Array, Indices, Mask, bridged
 from .windows import Windows
@@ -29,12 +30,23 @@ _VISITS, _FAR = 10, 20.0
 _LASTING, _GROSS = 4.0, 30.0
 
 
-def error_codes(y: Array) -> Mask:
-    """Return the readings that are one and the same value, far outside their sensor's range."""
+def _outside(y: Array, ranges: float) -> tuple[Mask, Array]:
+    """Return the readings so many central ranges from their sensor's, and where that begins."""
     sample = bridged(np.where(np.isfinite(y), y, np.nan)[:: len(y) // 4000 + 1])
     low, high = np.quantile(sample, [0.2, 0.8], axis=0)
-    reach = np.where(high > low, _WILD * (high - low), np.inf)
-    codes = np.isfinite(y) & ((y < low - reach) | (y > high + reach))
+    reach = np.where(high > low, ranges * (high - low), np.inf)
+    return np.isfinite(y) & ((y < low - reach) | (y > high + reach)), low
+
+
+def wild_rows(y: Array) -> Mask:
+    """Return the rows near a reading that is far out alone. It may spoil most blocks of a fit."""
+    wild = _outside(y, _FAR)[0] & (y != 0)
+    return np.asarray(maximum_filter1d(wild.sum(axis=1) == 1, _BLOCK_ROWS))
+
+
+def error_codes(y: Array) -> Mask:
+    """Return the readings that are one and the same value, far outside their sensor's range."""
+    codes, low = _outside(y, _WILD)
     for j in np.flatnonzero(codes.any(axis=0)):
         column = y[:, j]
         values, counts = np.unique(column[codes[:, j]], return_counts=True)

@@ -1,4 +1,4 @@
-"""Angles that wrap and counters that roll over, made continuous."""
+"""Angles that wrap, counters that roll over and totals that restart, made continuous."""
 
 from dataclasses import dataclass
 
@@ -16,6 +16,8 @@ _BACKWARD = 0.1
 _WITHIN = 0.9
 #: Two angles move together if their difference has a mean resultant length above this.
 _TOGETHER = 0.7
+#: A total restarts from below this share of its greatest value.
+_AFRESH = 0.1
 
 
 def wrap_periods(y: Array) -> Array:
@@ -53,12 +55,14 @@ class Wrapping:
     """Each sensor's `period`, or 0, and its `group`.
 
     Sensors of one group wind through many turns together. Group -1 stays within half a
-    turn of its `centre`.
+    turn of its `centre`. A total that restarts does so from its `centre`, and has a `top` above
+    it; that is 0 for any other sensor.
     """
 
     period: Array
     centre: Array
     group: Indices
+    top: Array
 
     @classmethod
     def of(cls, y: Array) -> "Wrapping":
@@ -75,7 +79,12 @@ class Wrapping:
             together = np.abs(phase.T @ phase.conj()) > _TOGETHER * len(y)
             together &= period[wraps] == period[wraps, None]
             group[wraps] = np.where(winds, connected_components(together)[1], -1)
-        return cls(period, centre, group)
+        top = np.zeros(len(period))
+        for j in np.flatnonzero((period == 0) & (np.fmin.reduce(y) >= 0)):
+            steps, high = np.diff(y[:, j]), float(np.nanmax(y[:, j]))
+            counts = np.sum(steps < 0) < _BACKWARD * np.sum(steps > 0)
+            top[j] = high * (counts and np.count_nonzero(_lost(y[:, j], high)) > 1)
+        return cls(period, centre, group, top)
 
     def continuous(self, y: Array, kept: Indices | None = None) -> Array:
         """Return `y` with each wrapping sensor on the branch that keeps it continuous.
@@ -83,6 +92,9 @@ class Wrapping:
         A group follows the circular mean of its `kept` members, so that noise cannot make
         them slip a turn apart.
         """
+        y = y.copy() if self.top.any() else y
+        for j in np.flatnonzero(self.top):
+            y[:, j] += np.cumsum(_lost(y[:, j] - self.centre[j], self.top[j]))
         if not self.period.any():
             return y
         reference = np.tile(self.centre, (len(y), 1))
@@ -100,7 +112,17 @@ class Wrapping:
         return y
 
     def scaled(self, level: Array, spread: Array) -> "Wrapping":
-        return Wrapping(self.period / spread, (self.centre - level) / spread, self.group)
+        return Wrapping(
+            self.period / spread, (self.centre - level) / spread, self.group, self.top / spread
+        )
+
+
+def _lost(total: Array, top: float) -> Array:
+    """Return what a total drops at each restart, and 0 at other samples."""
+    known, lost = np.flatnonzero(np.isfinite(total)), np.zeros(len(total))
+    before, now = total[known[:-1]], total[known[1:]]
+    lost[known[1:]] = before * (now < np.minimum(_AFRESH * top, before / 2))
+    return lost
 
 
 def _unwrapped(column: Array, period: float) -> Array:

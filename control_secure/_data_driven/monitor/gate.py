@@ -80,6 +80,7 @@ class Gate:
         self.is_plain = not (
             len(habits.terms)
             or habits.wrapping.period.any()
+            or habits.wrapping.top.any()
             or habits.staleness.skipped.any()
             or tuning.baseline.volatility
         )
@@ -214,7 +215,8 @@ class Gate:
             # Only later samples show which interpolated readings were measured, so reviews
             # judge them.
             stale = (stale | (staleness.habit == INTERPOLATED)) & staleness.skipped
-        return self._turned(readings, predicted), stale
+        # Reviews also judge the totals that restart.
+        return self._turned(readings, predicted), stale | (self.conditioning.wrapping.top > 0)
 
     def _beside(self, estimates: Array, y: Array) -> Array:
         return self._turned(estimates, self.scaling.readings(y[None])[0])

@@ -79,6 +79,7 @@ class Supervisor:
         self.inputs, self.sensors = len(learned.input_steps), len(learned.sensor_steps)
         staleness = learned.baseline.conditioning.staleness
         self._unseen = bool(np.any(staleness.skipped & (staleness.habit == INTERPOLATED)))
+        self._unseen |= bool(learned.baseline.conditioning.wrapping.top.any())
 
     def memory(self, vector: Array | None = None) -> MonitorState:
         """Return a fresh memory, or views of `vector`."""

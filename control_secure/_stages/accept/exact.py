@@ -79,7 +79,8 @@ def _isolator(bank: Bank, rows: slice, masked: Subset) -> Isolator | None:
 
 
 def _unsettled(events: list[Event]) -> int:
-    return sum(event.stop - event.start for event in events if not event.is_settled)
+    """Count the samples that no one channel explains."""
+    return sum(e.stop - e.start for e in events if not (e.is_settled and e.findings))
 
 
 def _halves(rows: slice, spans: list[slice]) -> list[tuple[slice, list[slice]]]:
@@ -99,7 +100,9 @@ def _after_first_liar(isolator: Isolator) -> list[Event]:
     bank, rows = isolator.bank, isolator.rows
     opened = rows.start + isolator.span.start + GAP // 2
     opening = (
-        _isolator(bank, slice(rows.start, opened), isolator.given) if opened < rows.stop else None
+        _isolator(bank, slice(rows.start, opened), isolator.given)
+        if isolator.has_lead_in and opened < rows.stop
+        else None
     )
     if not opening or not (first := opening.explain(1)).best or not first.best.sensors:
         return []

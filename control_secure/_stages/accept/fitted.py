@@ -13,6 +13,7 @@ from scipy.special import expit
 from ..._numerics.arrays import Array, Mask, overlapping_blocks, rms, stretches, subset_of
 from ..._progress import progress
 from ..candidates.spans import spans_of
+from ..candidates.stretches import best_apart
 from ..events import Event, Hypothesis, Trace, shifted
 from ..evidence.diagnosis import UNINFORMED, as_actuator, diagnose, evidence_over_time
 from ..evidence.misfit import misfit_of
@@ -23,8 +24,6 @@ from .merging import merged
 
 #: At most so many channels are found to be false at one time.
 _ROUNDS = 6
-#: A channel whose best log odds are below this is not looked at again.
-_HOPELESS = -5.0
 #: The log odds of an exact replay.
 _CERTAIN = 10.0
 #: A span is a new one if less than this share of it is masked already.
@@ -100,13 +99,13 @@ class _Block:
             allowed = [c for c in claims if c.odds > self.threshold and self._has_room(c)]
             if not allowed:
                 break
-            events += self._accept(_apart(allowed))
+            odds, _, start, stop = map(np.array, zip(*allowed, strict=True))
+            events += self._accept([allowed[k] for k in best_apart(odds, start, stop)])
             claims = self._claims(sorted({claim.channel for claim in claims}))
-        for j in sorted({claim.channel for claim in claims if claim.channel >= self.inputs}):
-            own = [c for c in claims if c.channel == j and c.odds > self.threshold - fitted.DOUBT]
-            events += [
-                _doubted(event) for claim in _apart(own) if (event := self._described(claim))
-            ]
+        doubted = (
+            c for c in claims if c.channel >= self.inputs and c.odds > self.threshold - fitted.DOUBT
+        )
+        events += [_doubted(event) for claim in doubted if (event := self._described(claim))]
         return events + self._plant_events()
 
     def _accept(self, claims: list[_Claim]) -> list[Event]:
@@ -120,18 +119,18 @@ class _Block:
         return events
 
     def _claims(self, suspects: list[int]) -> list[_Claim]:
-        """Return the candidates that have any hope, the best first."""
+        """Return the candidates that have any hope, and are the best in their rows."""
         claims = []
         for own in candidates_of(self.reference, self.live, suspects, self.log.copied):
-            odds, masked = self.score.channel(own.names, own.values), np.zeros(len(own.start))
+            odds, masked = self.score.span(own.names, own.values), np.zeros(len(own.start))
             for _, _, start, stop in (c for c in self.masked if c.channel == own.channel):
                 masked += np.maximum(np.minimum(own.stop, stop) - np.maximum(own.start, start), 0)
-            hopeful = odds > min(_HOPELESS, self.threshold)
-            claims += [
-                _Claim(float(odds[k]), own.channel, int(own.start[k]), int(own.stop[k]))
-                for k in np.flatnonzero(hopeful & (masked < _NEW * (own.stop - own.start)))
-            ]
-        return sorted(claims, reverse=True)
+            odds[masked >= _NEW * (own.stop - own.start)] = -np.inf
+            best = best_apart(odds, own.start, own.stop, fitted.HOPELESS)
+            real = self.score.real(own.names, own.values[:, best]).tolist()
+            spans = zip(real, own.start[best].tolist(), own.stop[best].tolist(), strict=True)
+            claims += [_Claim(odds, own.channel, start, stop) for odds, start, stop in spans]
+        return claims
 
     def _has_room(self, claim: _Claim) -> bool:
         liars = {c.channel for c in self.masked if c.overlap(claim) > 0} | {claim.channel}
@@ -166,11 +165,11 @@ class _Block:
         event = Event(
             cause, span.start, span.stop, (j,), basis, findings={j: found}, traces={j: trace}
         )
-        return shifted(replace(event, confidence=self.score.confidence(odds)), rows.start)
+        return shifted(replace(event, confidence=float(expit(odds))), rows.start)
 
     def _plant_events(self) -> list[Event]:
         """Return the spans that misfit; the sensors that pass their clean peaks are undecided."""
-        names, values, ratios = misfit_of(self.live, self.reference.peaks)
+        names, values, ratios = misfit_of(self.live, self.reference.peaks, self.reference.samples)
         odds, events = self.score.plant(names, values), []
         suspects = frozenset(j - self.inputs for j in self.log.suspects)
         for span in spans_of(odds > self.threshold):
@@ -199,15 +198,6 @@ class _Block:
                 )
             )
         return events
-
-
-def _apart(claims: list[_Claim]) -> list[_Claim]:
-    """Return the best claims that do not touch, given them in order."""
-    taken: list[_Claim] = []
-    for claim in claims:
-        if all(claim.overlap(other) <= -3 for other in taken):
-            taken.append(claim)
-    return taken
 
 
 def _clearest_view(live: Residuals, reference: Reference, claim: _Claim) -> int:

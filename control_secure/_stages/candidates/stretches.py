@@ -38,6 +38,15 @@ def best_stretches(gain: Array, most: int, least: float) -> list[tuple[int, int]
     return found
 
 
+def best_apart(odds: Array, start: Indices, stop: Indices, least: float = -np.inf) -> list[int]:
+    """Return the best span above `least`, then the best that does not touch it, and so on."""
+    left, taken = np.flatnonzero(odds > least), []
+    while len(left):
+        taken.append(best := int(left[odds[left].argmax()]))
+        left = left[(start[left] > stop[best] + 2) | (stop[left] < start[best] - 2)]
+    return taken
+
+
 def _peaks(score: Array, width: int, most: int) -> Indices:
     at = np.flatnonzero((score >= maximum_filter1d(score, width)) & (score > 2))
     return np.sort(at[np.argsort(-score[at], kind="stable")[:most]])

@@ -36,7 +36,7 @@ def clean_peaks(clean: Residuals, optimism: Array) -> Array:
     return peaks
 
 
-def misfit_of(live: Residuals, peaks: Array) -> tuple[list[str], Array, Array]:
+def misfit_of(live: Residuals, peaks: Array, clean_samples: int) -> tuple[list[str], Array, Array]:
     """Return the names and the values of the evidence, and each channel's worst ratio, (c, T)."""
     channels, samples = live.reading.shape
     ranks = {"worst": -1, "third": -min(3, channels), "median": (channels - 1) // 2}
@@ -52,6 +52,10 @@ def misfit_of(live: Residuals, peaks: Array) -> tuple[list[str], Array, Array]:
         if length < MEMORY:
             # Estimates look both ways, so a gross misfit casts a fainter one around it.
             sides["over its surroundings"] = lesser - maximum_filter1d(lesser, WINDOWS[-1])
+        else:
+            sides["over this record's quiet"] = lesser - np.quantile(
+                lesser[..., ::8], 0.1, -1, keepdims=True
+            )
         values += sides.values()
         names += [
             f"{rank} {size} over {length}, {side}, {view}"
@@ -60,4 +64,8 @@ def misfit_of(live: Residuals, peaks: Array) -> tuple[list[str], Array, Array]:
             for view in VIEWS
             for rank in ranks
         ]
-    return names, np.reshape(values, (-1, samples)), worst
+    # The peaks of a short clean record with many channels are soon passed.
+    names += ["clean samples", "clean samples for each channel"]
+    support = np.log([[clean_samples], [clean_samples / channels]]).repeat(samples, axis=1)
+    table = np.vstack([np.reshape(values, (-1, samples)), support], dtype=np.float32)
+    return names, table, worst

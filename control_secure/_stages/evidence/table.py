@@ -65,7 +65,7 @@ class Reference:
         self.range = np.array([clean.reading.min(axis=1), clean.reading.max(axis=1)])
         self.repeats = np.mean(np.diff(clean.reading) == 0, axis=1)
         self.peaks = clean_peaks(clean, np.r_[[np.median(optimism)] * views.inputs, optimism])
-        self.fineness = np.log(clean.scale.mean(axis=2))
+        self.fineness = np.mean(np.abs(clean.innovation) * clean.present, axis=2) + 1e-6
 
     def least_bias(self, length: int) -> Array:
         """Estimate the smallest lasting bias (c,) that would be named over so many samples."""
@@ -174,9 +174,10 @@ def _circumstances(
         "copies": copies[0],
         "copies beside": np.fmax(*copies[1:]),
         "roughness": log_of(motion, 1e-12) - log_of(power - level**2, 1e-12),
+        "channels": ones * np.log(len(reference.usual)),
         "input": ones * (channel < reference.views.inputs),
         "clean spread": np.log(reference.spread[:OWN, channel, None]) * ones,
-        "clean innovation": reference.fineness[:, channel, None] * ones,
+        "clean innovation": np.log(reference.fineness[:, channel, None]) * ones,
         "clean tail": np.diff(reference.usual[channel].jumps[::2], axis=0).T * ones,
     }
 
@@ -190,7 +191,8 @@ class _Rivals:
         outside = np.abs(live.reading - np.clip(live.reading, low, high))
         loudness = np.array([own.loudness for own in series]).swapaxes(0, 1)
         level = np.clip(live.deviation, -1e4, 1e4)
-        both = np.concatenate([level, loudness, [np.minimum(outside, 1e4)]]) * live.present
+        energy = np.minimum((live.innovation / reference.fineness[..., None]) ** 2, 1e8)
+        both = np.concatenate([level, loudness, energy, [np.minimum(outside, 1e4)]]) * live.present
         # Time comes first, so that one row holds all the channels.
         self._sums = np.ascontiguousarray(
             running(np.concatenate([both, [live.present]])).transpose(2, 0, 1)
@@ -224,9 +226,15 @@ class _Rivals:
             "stillness": -change[:, 5:6],
             "jump in": log_of(self._jumps[start].take(chosen, axis=2), 0.3),
             "jump out": log_of(self._jumps[stop].take(chosen, axis=2), 0.3),
-            "excess": log_of(inside[:, 6:], 3e-3),
+            # Under a Gaussian law, leaving out the liar explains more of it than any other does.
+            "energy": log_of(inside[:, 6:9], 0.1) / 2,
+            "added energy": log_of(np.maximum(change[:, 6:9], 0.0), 0.1) / 2,
+            "excess": log_of(inside[:, 9:], 3e-3),
         }
-        found = {"excess": values["excess"][:, 0, 0]}
+        found = {
+            "excess": values["excess"][:, 0, 0],
+            "added energy": values["added energy"][..., 0].T,
+        }
         inputs = values["excess"][:, 0, 1:][:, chosen[1:] < self._inputs]
         found["excess of inputs"] = inputs.max(axis=1, initial=LACKING)
         weights = self._company[channel, chosen[1:]].astype(np.float32)

@@ -29,6 +29,8 @@ MEMORY = int(_LAG_EDGES[-1])
 _FINEST = 1e-5
 #: Readings are cut off here, in clean deviations, so that running sums keep their digits.
 _FARTHEST = 1e6
+#: Gaps are filled at most so many times, or until this share of their error is left.
+_FILLS, _FILLED = 6, 0.02
 
 #: From the inputs (T, 1 + m) and the readings (T, p) to all the inputs of the model.
 Extension = Callable[[Array, Array], Array]
@@ -95,15 +97,7 @@ class Views:
             return self._smoother(self._extended(u, y), y)
 
         def across_gaps(deviation_of: Callable[[Array], Array]) -> Array:
-            """Let each gap follow its estimate, lest the other channels misfit there."""
-            filled, deviation = z, deviation_of(z)
-            gaps = ~present & ~breaks
-            # Channels that are missing together would each make up all that the other lacks.
-            share = gaps / np.maximum(gaps.sum(axis=0), 1)
-            for _ in range(min(int(gaps.sum(axis=0).max(initial=0)), 3)):
-                filled = filled - share * (deviation - _bridged(deviation, present))
-                deviation = deviation_of(filled)
-            return _bridged(deviation, present)
+            return _across_gaps(deviation_of, z, present, ~present & ~breaks)
 
         if estimate is None:
             regressed = across_gaps(lambda z: z - self._regression(z))
@@ -122,6 +116,28 @@ class Views:
 
     def _scale(self, activity: Array) -> Array:
         return np.asarray((self._weights @ activity + 0.1).transpose(1, 0, 2) * self._usual)
+
+
+def _across_gaps(
+    deviation_of: Callable[[Array], Array], z: Array, present: Mask, gaps: Mask
+) -> Array:
+    """Let each gap follow its estimate, lest the other channels misfit there.
+
+    Channels that are missing together each move the other's estimate, so the fixed point is
+    sought with Anderson's acceleration (Walker and Ni, 2011).
+    """
+    share = (gaps / np.maximum(gaps.sum(axis=0), 1))[gaps]
+    z, tried, steps = z.copy(), list[Array](), list[Array]()
+    for left in range(min(3 * int(gaps.sum(axis=0).max(initial=0)) - 2, _FILLS), -3, -1):
+        deviation = deviation_of(z)
+        settled = _bridged(deviation, present)
+        steps.append(share * (settled - deviation)[gaps])
+        if left <= 0 or np.linalg.norm(steps[-1]) <= _FILLED * np.linalg.norm(steps[0]):
+            break
+        tried.append(z[gaps] + steps[-1])
+        weights = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], 1e-6)[0]
+        z[gaps] = tried[-1] - weights @ np.diff(tried, axis=0)
+    return settled
 
 
 def _channels(u: Array, y: Array) -> tuple[Array, Mask, Mask]:

@@ -5,6 +5,7 @@ against any other that would do in its place. Many lying sensors are left to `se
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -92,11 +93,24 @@ class Isolator:
 
     def fits_any_state(self) -> bool:
         """Tell whether all sensors agree if the state may do anything."""
+        return self.bank.model.order >= len(self.pool) or self._any_state.misfit(self.pool) <= 1
+
+    @cached_property
+    def _any_state(self) -> KalmanDetector:
         order, sensors = self.bank.model.order, len(self.bank.model.C)
-        if order >= len(self.pool):
-            return True
         unknown = self._sized(HEALTHY, np.eye(order + sensors, order), False) if order else None
-        return self.bank.detector(self.rows, unknown).misfit(self.pool) <= 1
+        return self.bank.detector(self.rows, unknown)
+
+    def _needs_many_sensors(self) -> bool:
+        """Tell whether more sensors contradict the rest, in any state, than a few causes cover."""
+        kept, model = self.pool, self.bank.model
+        if len(kept) <= model.order + 3 * MOST_CAUSES or model.D[:, 1:].any():
+            return False
+        for _ in range(2):
+            if self._any_state.misfit(kept) <= CLEAR:
+                return False
+            kept = kept.difference(self._any_state.ranking(kept)[:MOST_CAUSES])
+        return True
 
     def detector(self, hypothesis: Hypothesis) -> KalmanDetector:
         """Return the detector that allows for the inputs and the plant event of a hypothesis."""
@@ -147,7 +161,7 @@ class Isolator:
         if (inputs := bank.unexcited(slice(max(onset - GAP, 0), onset + GAP))) is not None:
             # Their effect is unknown, so they explain anything.
             return Explanation(None, Hypothesis(inputs=inputs), "unexcited")
-        found = self._smallest(most)
+        found = None if self._needs_many_sensors() else self._smallest(most)
         if found is None:
             return _UNEXPLAINED if most < MOST_CAUSES else self._by_sensors()
         found, doubtful = self._with_rivals(found)

@@ -3,44 +3,41 @@
 ``python -m benchmarks.score.fit`` writes the file that it is read from.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
 from typing import IO
 
 import numpy as np
-from scipy.special import expit
 
-from ..._numerics.arrays import Array
 from .trees import Trees
 
 #: The default false-alarm rate, at which a candidate is accepted if it is likelier real than not.
 TYPICAL_FALSE_ALARM = 0.01
 #: A sensor is undecided over a span whose log odds fall short by no more than this.
 DOUBT = 2.0
+#: A candidate whose `span` odds are below this is not weighed any further.
+HOPELESS = -5.0
 
 
 @dataclass(frozen=True)
 class Score:
-    """The log odds that a span of one `channel` is false, and that a sample of the `plant` misfits.
+    """Three sets of trees, each giving log odds.
 
-    The best of many overlapping spans is likelier real than its own odds say. `calibration` is the
-    slope and the intercept that correct for it (Platt, 1999).
+    `span` says that a candidate is just the span of a fault, and so chooses among those that
+    overlap. `real` says that the chosen one is mostly false readings. `plant` says that a sample
+    lies in some fault, of any cause.
     """
 
-    channel: Trees
+    span: Trees
+    real: Trees
     plant: Trees
-    calibration: Array
 
     @classmethod
-    def read(cls, stream: IO[bytes]) -> "Score":
-        with np.load(stream, allow_pickle=False) as arrays:
-            trees = (Trees.from_arrays(arrays, name) for name in ("channel", "plant"))
-            return cls(next(trees), next(trees), arrays["calibration"])
-
-    def confidence(self, odds: float) -> float:
-        """Return the chance that an accepted span is mostly false readings."""
-        return float(expit(self.calibration @ [odds, 1.0]))
+    def read(cls, file: IO[bytes] | Path) -> "Score":
+        with np.load(file, allow_pickle=False) as arrays:
+            return cls(*(Trees.from_arrays(arrays, field.name) for field in fields(cls)))
 
 
 @cache
