@@ -1,5 +1,6 @@
 """Cost against sensors and samples: ``python -m benchmarks.scale``."""
 
+from functools import partial
 import tracemalloc
 
 import control as ct
@@ -10,7 +11,7 @@ from tqdm import tqdm
 
 import control_secure as cs
 
-from . import records, rivals
+from . import online, records, rivals
 from .common import machine, save_figure, save_table, side_by_side
 from .records import response
 from .simulation import random_plant, run
@@ -83,6 +84,15 @@ def against_n4sid(name):
     return theirs / ours
 
 
+def slowest_tennessee_run():
+    """Return the time that the slowest run takes to judge, in bare passes."""
+    u, y = records.tennessee("clean")
+    behavior = cs.learn_behavior(response(u, y))
+    runs = [response(*records.tennessee(f"fault{k}")) for k in range(22)]
+    slowest = max(side_by_side(*(partial(cs.identify_attacks, behavior, run) for run in runs), repeats=1))
+    return slowest / len(runs[0].t) / online.bare_step(behavior.order, u.shape[1], y.shape[1])
+
+
 def long_record(samples):
     """Return the time to learn from a noisy record and judge another, and memory over size."""
     rng = np.random.default_rng(0)
@@ -141,6 +151,8 @@ def main():
             f"{against_n4sid(name):.1f} times faster",
             "3 times",
         )
+    if records.folder():
+        add("The slowest Tennessee Eastman run", f"{slowest_tennessee_run():.0f} bare passes", "500")
     lengths = [10_000, 30_000, 100_000, 300_000, 1_000_000]
     times, memories = zip(*map(long_record, tqdm(lengths, "samples")), strict=True)
     add(

@@ -162,6 +162,8 @@ def reason_of(event: Event, channels: Channels) -> str:
             "operation."
         ),
         "weak": "It departs from the other channels, but not clearly enough to be blamed.",
+        "self-taught": "It reads far outside its usual range, no other channel shows why, "
+        "and no clean record says that it may.",
         "pending": "The monitor has not found its cause.",
         "unexcited": "The clean record never showed what "
         f"{named(channels.inputs, rivals.inputs) or 'the input'} did here; learn from a "

@@ -21,6 +21,8 @@ from .faults import between, with_faults, with_mishaps, with_upsets
 
 #: One sample in so many is kept as an example of a plant's misfit.
 _SAMPLED = 30
+#: Two in five of those samples lie in a fault. They weigh this much, since logs have fewer.
+_RARER = 0.3
 
 
 class Examples(NamedTuple):
@@ -117,7 +119,6 @@ def examples_of(rng, log, learned, rows, miner=None):
             upset[start:stop] += 1
         names, values, _ = misfit_of(live, reference.peaks, reference.samples)
         kept = (rng.random(len(z)) < 1 / _SAMPLED) & ~np.isnan(upset)
-        plant.append(
-            Examples(names, values[:, kept].T, upset[kept].clip(0, 1), np.ones(kept.sum()))
-        )
+        target = upset[kept].clip(0, 1)
+        plant.append(Examples(names, values[:, kept].T, target, np.where(target > 0, _RARER, 1.0)))
     return *map(Examples.joined, zip(*channel, strict=True)), Examples.joined(plant)

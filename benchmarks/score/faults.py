@@ -29,7 +29,7 @@ def _offset(rng, count):
     phase, white = np.linspace(0, 1, count), rng.standard_normal(count)
     slow = lagged(np.append(0, white), between(rng, 2, 100))[1:]
     shapes = [
-        (5, lambda: 1 + 0 * phase),
+        (9, lambda: 1 + 0 * phase),
         (4, lambda: 2 * phase ** rng.choice([1, 1, 1, 0.5, 2])),
         (1, lambda: np.minimum(phase / rng.uniform(0.05, 0.6), 1)),
         (1, lambda: 1 - np.exp(-phase * between(rng, 3, 30))),
@@ -75,7 +75,7 @@ def falsified(rng, signal, rows, clean, unit):
     return _pick(
         rng,
         [
-            (24, lambda: true + size * _offset(rng, count)),
+            (26, lambda: true + size * _offset(rng, count)),
             (4, lambda: mean + (true - mean) * factor),
             (0.7, lambda: last + (true - last) * factor),
             (0.7, lambda: true * (1 + size / max(abs(mean), sigma))),
@@ -125,7 +125,7 @@ def with_faults(rng, z, clean, units, inputs):
     chances = np.where(usable < inputs, 0.3, 1.0)
     for start, stop in _spans(rng, len(z), len(usable) > 4):
         # The sensors of one probe, or those that one attacker holds, fail together.
-        count = 1 + (len(usable) > 4) * rng.choice(3, p=[0.88, 0.1, 0.02])
+        count = 1 + (len(usable) > 4) * rng.choice(3, p=[0.84, 0.14, 0.02])
         for channel in rng.choice(usable, count, p=chances / chances.sum()):
             if any(
                 f.channel == channel and f.stop + 10 > start and stop + 10 > f.start for f in faults

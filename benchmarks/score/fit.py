@@ -22,7 +22,6 @@ from .logs import sources
 SEED = 0
 _SETTINGS = {
     "objective": "cross_entropy",
-    "learning_rate": 0.1,
     "min_data_in_leaf": 40,
     "min_sum_hessian_in_leaf": 5,
     "lambda_l2": 20,
@@ -35,8 +34,8 @@ _SETTINGS = {
     "seed": SEED,
     "verbose": -1,
 }
-#: The count and the depth of the trees.
-SIZES = {"span": (240, 7), "real": (280, 6), "plant": (100, 4)}
+#: The count, the depth and the learning rate of the trees.
+SIZES = {"span": (240, 7, 0.1), "real": (480, 6, 0.06), "plant": (100, 4, 0.1)}
 
 
 def _of_source(share, miner, index):
@@ -79,9 +78,13 @@ def _trees(booster, names, depth):
 
 def boosted(plants, parts, size, folds, rising=False):
     """Yield trees fitted without each of `folds`. If `rising`, more evidence never lowers them."""
-    (count, depth), examples = size, Examples.joined(parts)
+    (count, depth, rate), examples = size, Examples.joined(parts)
     plant = np.repeat(plants, [len(part.target) for part in parts])
-    settings = _SETTINGS | {"max_depth": depth, "num_leaves": min(2**depth, 40)}
+    settings = _SETTINGS | {
+        "learning_rate": rate,
+        "max_depth": depth,
+        "num_leaves": min(2**depth, 40),
+    }
     settings["monotone_constraints"] = [int(rising)] * len(examples.names)
     table = lightgbm.Dataset(*examples[1:3], weight=examples.weight, params=settings).construct()
     for fold in folds:
@@ -101,7 +104,7 @@ def save(path, score):
 def examples():
     """Return the examples that a rough first score picks out."""
     plants, spans, *_ = zip(*gathered(0.5, step=3), strict=True)
-    (miner,) = boosted(plants, spans, (120, 7), [()])
+    (miner,) = boosted(plants, spans, (120, 7, 0.1), [()])
     return gathered(1.4, miner)
 
 

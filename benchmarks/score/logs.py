@@ -91,10 +91,10 @@ def _simulated(rng):
     middle = max(clean, live)
     runs = [tuple(part[middle : middle + live] for part in each) for each in made]
     u, y = (part[middle - clean : middle] for part in made[0][:2])
-    return Log(u, y, runs, float(np.clip(np.median(plant.noise) * between(rng, 3, 30), 0.1, 1)))
+    return Log(u, y, runs, float(np.clip(np.median(plant.noise) * between(rng, 3, 60), 0.2, 1)))
 
 
-def sources(variants=6, simulated=150):
+def sources(variants=6, simulated=180):
     """Return every source, in an order that fixes their seeds."""
     found = []
     for name in records.MEASURED:

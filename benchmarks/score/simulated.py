@@ -84,7 +84,10 @@ class SimulatedPlant:
     def __init__(self, rng):
         self.is_plain = rng.random() < 0.35
         self.inputs = rng.integers(self.is_plain, 4)
-        self.sensors, modes = int(between(rng, 3, 21)), rng.integers(2, 8)
+        self.sensors, modes = int(between(rng, 1.8, 21)), rng.integers(2, 8)
+        # A structure has many more modes than sensors, so one liar upsets every estimate.
+        if is_structure := self.is_plain and rng.random() < 0.45:
+            self.sensors, modes = rng.integers(2, 6), rng.integers(6, 20)
         drives = self.inputs + rng.integers(1, 4)
         kinds = ["white"] if self.is_plain else ["held", "held", "switched", "daily", "smooth"]
         self.drives = [(rng.choice(kinds), between(rng, 4, 80)) for _ in range(drives)]
@@ -93,15 +96,17 @@ class SimulatedPlant:
             self.drives[: self.inputs] = [("held", between(rng, 400, 1500))] * self.inputs
         angles = rng.uniform(0.05, 3, modes) * (rng.random(modes) < (0.9 if self.is_plain else 0.1))
         angles += (angles == 0) * (rng.random(modes) < 0.2) * rng.uniform(0.01, 0.1, modes)
-        slowest = 30 if self.is_plain else 150
-        radii = np.exp([-1 / between(rng, 1.5, slowest) for _ in range(modes)])
+        slowest = 30 if self.is_plain and not is_structure else 150
+        radii = np.exp([-1 / between(rng, 1.5 + 5 * is_structure, slowest) for _ in range(modes)])
         self.poles = radii * np.exp(1j * angles)
         self.into = rng.standard_normal((drives, modes)) + 1j * rng.standard_normal((drives, modes))
         self.into[self.inputs :] *= between(rng, 0.03, 0.3 if self.is_plain else 1.5)
+        self.into[self.inputs :] /= 1 + 9 * is_structure
         self.out = rng.standard_normal((modes, self.sensors))
         self.out *= rng.random(self.out.shape) < (1 if self.is_plain else rng.uniform(0.4, 1))
         self.out[rng.integers(modes, size=self.sensors), range(self.sensors)] += 1
         self.noise = between(rng, 0.005, 0.15) * np.exp(0.5 * rng.standard_normal(self.sensors))
+        self.noise /= 1 + 2 * is_structure
         self.kind = rng.choice(["heavy", "heavy", "coloured", "spells", "white"])
         self.drift = between(rng, 0.01, 0.3) * (rng.random() < (0.2 if self.is_plain else 0.5))
         self.bend = between(rng, 0.02, 0.4) * (not self.is_plain) * (rng.random() < 0.6)

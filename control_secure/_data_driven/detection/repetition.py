@@ -18,6 +18,8 @@ _LONGEST_PHRASE = 64
 _LONGER = 3
 #: The chance that an equal reading is followed by another, if the clean record has none.
 _UNSEEN_REPEAT = 0.02
+#: A step that changes by less than this share goes straight on, as an interpolated one does.
+_STRAIGHT = 0.02
 #: The most freezes and replays sought on one sensor.
 _MOST_COPIES = 50
 
@@ -77,8 +79,11 @@ def _phrases(values: Array, length: int) -> tuple[NDArray[np.uint64], Indices]:
     hashes = np.zeros(count, dtype=np.uint64)
     for offset in range(length):
         hashes = hashes * np.uint64(0x9E3779B97F4A7C15) + bits[offset : offset + count]
-    changes = np.append(0, np.cumsum(np.abs(np.diff(values)) > 0))
-    starts = np.flatnonzero(4 * (changes[length - 1 :] - changes[:count]) >= 3 * (length - 1))
+    steps = np.diff(values, prepend=np.nan)
+    corners = np.abs(np.diff(steps, append=np.nan)) > _STRAIGHT * np.abs(steps)
+    changes, turns = (np.append(0, np.cumsum(x[1:])) for x in (np.abs(steps) > 0, corners))
+    varied = 4 * (changes[length - 1 :] - changes[:count]) >= 3 * (length - 1)
+    starts = np.flatnonzero(varied & (2 * (turns[length - 1 :] - turns[:count]) >= length))
     return hashes[starts], starts
 
 

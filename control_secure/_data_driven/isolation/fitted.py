@@ -33,12 +33,11 @@ def log_of(bank: LearnedBank, copies: Known) -> Log:
     copied, replayed = np.zeros((2, len(used) + y.shape[1], len(y)), dtype=bool)
     for j, found in copies:
         rows = np.arange(found.start, found.stop)
+        if found.delay:  # A delay shows as a copy only while it begins.
+            rows = rows[np.logical_and.accumulate(bank.y[rows, j] == bank.y[rows - found.delay, j])]
         copied[len(used) + j, rows] = True
-        # A delay shows as a copy only while it begins, and an honest sensor may rest.
-        whole = not found.delay or np.array_equal(bank.y[rows, j], bank.y[rows - found.delay, j])
-        replayed[len(used) + j, rows] = (
-            whole and found.kind == "replay" and _corners(bank.y[rows, j]) >= _CORNERS
-        )
+        whole = found.kind == "replay" and len(rows) == found.stop - found.start
+        replayed[len(used) + j, rows] = whole and _corners(bank.y[rows, j]) >= _CORNERS
     suspects = [k for k, position in enumerate(used) if position in bank.inputs]
     suspects += [len(used) + j for j in sorted(bank.sensors - bank.trusted)]
     beyond = (bank.drive(slice(None), bank.sensors) > COVERED) | bank.novel.any(axis=1)
@@ -59,7 +58,7 @@ def by_fitted_score(bank: LearnedBank, copies: Known) -> list[Event]:
             findings, traces = {used[k]: found}, {used[k]: event.traces[k]}
             return replace(event, channels=(used[k],), findings=findings, traces=traces)
         for j, copy in copies:
-            if j == k and abs(copy.start - found.start) <= 2 and found.kind != "freeze":
+            if j == k and abs(copy.start - found.start) <= 2:
                 found = replace(found, kind=copy.kind, delay=copy.delay)
         return replace(event, findings={k: found})
 

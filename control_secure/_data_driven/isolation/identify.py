@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._numerics.arrays import check_size, complete_rows
+from ..._numerics.arrays import check_size, complete_rows, subset_of
 from ..._records.arguments import (
     PerSensor,
     Sensors,
@@ -14,11 +14,16 @@ from ..._records.arguments import (
     probability,
     trusted_channels,
 )
-from ..._records.record import Response, align, unpack
+from ..._records.record import Record, Response, align, unpack
+from ..._stages.candidates.spans import spans_of
+from ..._stages.events import Event
+from ..._stages.evidence.diagnosis import UNINFORMED
+from ..._stages.residuals.views import REGRESSION
 from ..._verdict import Verdict, support_caveat
 from ..behavior.adjustment import adjusted
 from ..behavior.behavior import Behavior
 from ..learning.rounding import rounding_steps
+from ..learning.trimming import far_out_alone
 from ..learning.wrapping import wrap_periods
 from .bank import LearnedBank
 from .events import events_of, verdict_of
@@ -74,6 +79,21 @@ def identify_attacks(
     l3      attack-free
     v3      attacked     26     bias  0.05
     """
+    bank, record, events, caveat = _judged(
+        reference, response, max_attacked, trusted, false_alarm, tolerance
+    )
+    return verdict_of(bank, record, events, caveat)
+
+
+def _judged(
+    reference: Any,
+    response: Response,
+    max_attacked: int | None,
+    trusted: Sensors,
+    false_alarm: float,
+    tolerance: PerSensor | None,
+) -> tuple[LearnedBank, Record, list[Event], str]:
+    """Check the arguments; return the bank, the aligned record, its events and any caveat."""
     record = unpack(response, "response")
     check_size("response", len(record.t), len(record.inputs), len(record.sensors))
     false_alarm = probability(false_alarm, "false_alarm")
@@ -103,7 +123,7 @@ def identify_attacks(
     caveat = (
         support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest[0] else ""
     )
-    return verdict_of(bank, record, events_of(bank, steps[1]), caveat)
+    return bank, record, events_of(bank, steps[1]), caveat
 
 
 def audit_record(
@@ -147,13 +167,25 @@ def audit_record(
         learned = learn_behavior(response, order=order)._learned
     except ValueError as error:
         raise ValueError(re.sub(r"^clean\b", "response", str(error))) from error
-    verdict = identify_attacks(
-        Behavior(replace(learned, set_aside=())),
-        response,
-        max_attacked=max_attacked,
-        trusted=trusted,
-        false_alarm=false_alarm,
-        tolerance=tolerance,
+    behavior = Behavior(replace(learned, set_aside=()))
+    bank, record, events, caveat = _judged(
+        behavior, response, max_attacked, trusted, false_alarm, tolerance
     )
+    verdict = verdict_of(bank, record, events + _self_taught(bank, record, events), caveat)
     assumption = "With no clean record, each sensor is assumed to be honest for most of this one."
     return replace(verdict, reason=f"{verdict.reason} {assumption}".strip())
+
+
+def _self_taught(bank: LearnedBank, record: Record, events: list[Event]) -> list[Event]:
+    """Return the excursions that pass only because the limits were learned from them."""
+    if bank.baseline.gaussian:
+        return []
+    far, spread = far_out_alone(record.y), bank.baseline.reference(bank.left_out).spread
+    for event in events:
+        far[event.start : event.stop, list(event.channels) * (event.cause == "sensor")] = False
+    alone = subset_of(spread[REGRESSION, -far.shape[1] :] > UNINFORMED) & bank.sensors
+    return [
+        Event("unknown", span.start, span.stop, (j,), "self-taught", frozenset([j]), confidence=0.5)
+        for j in sorted(alone - bank.trusted)
+        for span in spans_of(far[:, j])
+    ]

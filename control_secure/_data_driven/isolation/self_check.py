@@ -21,7 +21,7 @@ from ..learning.excitation import changes_seldom
 from ..learning.outliers import lone_spikes
 from ..learning.realization import MAX_ORDER
 from ..learning.scaling import Scaling
-from ..learning.trimming import error_codes, suspect_rows, wild_rows
+from ..learning.trimming import error_codes, suspect_rows
 from ..learning.wrapping import Wrapping
 from .bank import LearnedBank
 from .events import events_of
@@ -107,7 +107,7 @@ def _suspect(record: CleanRecord, y: Array) -> Mask:
     wrapping = Wrapping.of(y)
     y = wrapping.continuous(y)
     scaling = Scaling.of(record.u, y, wrapping.period + wrapping.top)
-    return suspect_rows(record.scaled_inputs(scaling), scaling.readings(y)) | wild_rows(y)
+    return suspect_rows(record.scaled_inputs(scaling), scaling.readings(y))
 
 
 def _code_events(y: Array, codes: Mask) -> list[Event]:
@@ -129,8 +129,11 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
     bank = LearnedBank(learned, learned.baseline, u, y, TYPICAL_FALSE_ALARM / 10)
 
     def counts(event: Event) -> bool:
-        # The fit mends outliers. What a restless plant does now and then is part of its behavior.
-        fault = learned.baseline.gaussian or event.cause == "sensor"
+        # The fit mends outliers. What a restless plant does now and then has no fault's shape,
+        # and is part of its behavior.
+        shapes = [f.kind not in ("other", "replay") or f.delay for f in event.findings.values()]
+        named = event.cause == "sensor" and all(shapes)
+        fault = learned.baseline.gaussian or named
         return fault and event.stop - event.start > 3 and any(suspect[event.start : event.stop])
 
     events = filter(counts, events_of(bank, learned.sensor_steps))

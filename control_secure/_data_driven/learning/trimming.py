@@ -6,7 +6,6 @@ blocks that it predicts best, and the fit with the least ``log det`` of its erro
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
 
 from ..._numerics.arrays import NOISE_FLOOR, Array, Indices, Mask, bridged
 from .windows import Windows
@@ -38,10 +37,10 @@ def _outside(y: Array, ranges: float) -> tuple[Mask, Array]:
     return np.isfinite(y) & ((y < low - reach) | (y > high + reach)), low
 
 
-def wild_rows(y: Array) -> Mask:
-    """Return the rows near a reading that is far out alone. It may spoil most blocks of a fit."""
-    wild = _outside(y, _FAR)[0] & (y != 0)
-    return np.asarray(maximum_filter1d(wild.sum(axis=1) == 1, _BLOCK_ROWS))
+def far_out_alone(y: Array) -> Mask:
+    """Return the readings that are far outside their sensor's range while no other sensor's are."""
+    alone = _outside(y, _WILD)[0].sum(axis=1, keepdims=True) == 1
+    return np.asarray(_outside(y, _FAR)[0] & (y != 0) & alone)
 
 
 def error_codes(y: Array) -> Mask:

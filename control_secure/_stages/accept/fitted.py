@@ -4,6 +4,7 @@ In each round the best candidates that do not overlap are accepted, their readin
 and the residuals are formed again. What then still misfits is put down to the plant.
 """
 
+from ..candidates.spans import GAP
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -66,6 +67,22 @@ class _Claim(NamedTuple):
 
 def fitted_events(reference: Reference, log: Log, false_alarm: float) -> list[Event]:
     """Return the events of a record, by start. An input is known by its place among the used."""
+    events, inputs, whole = (
+        _in_blocks(reference, log, false_alarm),
+        log.u.shape[1] - 1,
+        log.replayed.copy(),
+    )
+    # If part of one exact copy is false, all of it is.
+    for event in (each for each in events if each.cause == "sensor"):
+        for run in stretches(log.copied[j := inputs + event.channels[0]]):
+            inside = run.start <= event.start and event.stop <= run.stop
+            whole[j, run] |= inside and run.stop - run.start > event.stop - event.start + GAP
+    if np.any(whole != log.replayed):
+        events = _in_blocks(reference, replace(log, replayed=whole), false_alarm)
+    return events
+
+
+def _in_blocks(reference: Reference, log: Log, false_alarm: float) -> list[Event]:
     events = []
     blocks = overlapping_blocks(len(log.y), _BLOCK_CELLS // len(log.copied))
     for around, inner in progress(blocks, "finding incidents"):

@@ -31,6 +31,8 @@ def _means(residuals: Residuals) -> Iterator[Array]:
 def clean_peaks(clean: Residuals, optimism: Array) -> Array:
     """Return the greatest means, (length, size, view, c), given the model's `optimism` (c,)."""
     peaks = np.array([means.max(axis=3) for means in _means(clean)]) + 1e-4
+    # The greatest of few windows is soon passed.
+    peaks *= 1 + 2 * np.sqrt(np.reshape(WINDOWS, (-1, 1, 1, 1)) / clean.reading.shape[1])
     spread = np.sqrt(np.mean(clean.deviation**2, axis=2)) + 1e-12
     peaks[:, :, MODEL] *= np.maximum(optimism, spread[REGRESSION] / spread[MODEL] / _BETTER)
     return peaks
@@ -52,10 +54,6 @@ def misfit_of(live: Residuals, peaks: Array, clean_samples: int) -> tuple[list[s
         if length < MEMORY:
             # Estimates look both ways, so a gross misfit casts a fainter one around it.
             sides["over its surroundings"] = lesser - maximum_filter1d(lesser, WINDOWS[-1])
-        else:
-            sides["over this record's quiet"] = lesser - np.quantile(
-                lesser[..., ::8], 0.1, -1, keepdims=True
-            )
         values += sides.values()
         names += [
             f"{rank} {size} over {length}, {side}, {view}"

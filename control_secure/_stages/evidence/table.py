@@ -172,6 +172,8 @@ def _circumstances(
         "repeats over the sides": repeats[0] - np.fmax(*repeats[1:]),
         "repeats over the clean": repeats[0] - reference.repeats[channel],
         "copies": copies[0],
+        "copy begins": 1.0
+        * (copied[np.minimum(start + 1, stop - 1)] & ~copied[np.maximum(start - 2, 0)]),
         "copies beside": np.fmax(*copies[1:]),
         "roughness": log_of(motion, 1e-12) - log_of(power - level**2, 1e-12),
         "channels": ones * np.log(len(reference.usual)),

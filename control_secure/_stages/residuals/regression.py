@@ -19,6 +19,8 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from ..._numerics.arrays import Array, Indices
 
 _OCTAVES, _FOLDS = 5, 4
+#: An estimate lacks some of its samples this near the end of a record.
+END = 64
 #: Shares of each regressor's power; the last gives no regression at all.
 _RIDGES = (1e-6, 1e-3, 2e-2, 0.3, 1e3)
 #: The most channels that are regressed on each other, and the regressors that wider taps may fill.
@@ -54,6 +56,13 @@ class Regression:
                 for h in range(-reach, reach + 1)
             )
         return estimate
+
+    def end_errors(self, z: Array) -> Array:
+        """Return what cutting some pieces out of a record adds to their estimates, (8, c, 2 END)."""
+        z = np.pad(z, ((0, 0), (0, max(4 * END - z.shape[1], 0))), "symmetric")
+        starts = np.linspace(0, z.shape[1] - 4 * END, 8).astype(int)
+        pieces = [z[:, start : start + 4 * END] for start in starts]
+        return np.array([self(each[:, END:-END]) - self(each)[:, END:-END] for each in pieces])
 
 
 def _groups(z: Array) -> list[Indices]:

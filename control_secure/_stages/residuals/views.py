@@ -16,8 +16,8 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..._filtering.kalman import Filter
-from ..._numerics.arrays import Array, Mask, bridged, long_gaps
-from .regression import Regression
+from ..._numerics.arrays import Array, Mask, bridged, long_gaps, rms
+from .regression import END, Regression
 from .smoother import Smoother
 
 VIEWS = ("regression", "model", "own")
@@ -65,6 +65,12 @@ class Views:
         innovation = _whitened(deviation, self.taps)
         size, count = np.abs(innovation) * present, present.sum(axis=1) + 1e-9
         self._usual = size.sum(axis=2, keepdims=True) / count[:, None] + _FINEST
+        errors = self._regression.end_errors(z)
+        white = np.array([_whitened(each, self.taps[REGRESSION]) for each in errors])
+        spread = rms(deviation[REGRESSION].T)[:, None] + _FINEST
+        ratios = rms(errors) / spread, rms(white) / self._usual[REGRESSION]
+        #: The factors that keep the regression's deviation and innovation usual near the ends.
+        self._fading = (1 + uniform_filter1d(np.square(ratios), 5)) ** -0.5
         lively = uniform_filter1d(np.minimum(size[OWN] / self._usual[OWN], 10.0), 3)
         lively -= lively.mean(axis=1, keepdims=True)
         lively /= np.linalg.norm(lively, axis=1, keepdims=True) + 1e-30
@@ -87,6 +93,10 @@ class Views:
         deviation = self._deviations(z, present, breaks)
         innovation = _whitened(deviation, self.taps)
         scale = self._scale(self._activity(z, deviation, innovation))
+        near = min(END, len(y))
+        for series, fading in zip((deviation, innovation), self._fading, strict=True):
+            series[REGRESSION, :, :near] *= fading[:, :near]
+            series[REGRESSION, :, -near:] *= fading[:, -near:]
         return Residuals(z, _settled(present, breaks), deviation, innovation, scale, self.taps)
 
     def _deviations(

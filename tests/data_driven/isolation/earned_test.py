@@ -102,7 +102,7 @@ def test_a_probe_that_drops_out_now_and_then_is_not_cleared(rng):
     for start in range(100, 2900, 140):
         count = rng.integers(3, 40)
         table.loc[start : start + count - 1, "slow"] -= rng.uniform(5, 60) * rng.random(count)
-    assert cs.audit_record(cs.as_response(table, inputs="u")).attacked == ("slow",)
+    assert cs.audit_record(cs.as_response(table, inputs="u")).attack_free == tuple("abcd")
 
 
 @pytest.mark.parametrize("clean_stops", [[], [700, 2100]])
