@@ -1,7 +1,7 @@
 """Cost against sensors and samples: ``python -m benchmarks.scale``."""
 
-from functools import partial
 import tracemalloc
+from functools import partial
 
 import control as ct
 import matplotlib.pyplot as plt
@@ -89,7 +89,9 @@ def slowest_tennessee_run():
     u, y = records.tennessee("clean")
     behavior = cs.learn_behavior(response(u, y))
     runs = [response(*records.tennessee(f"fault{k}")) for k in range(22)]
-    slowest = max(side_by_side(*(partial(cs.identify_attacks, behavior, run) for run in runs), repeats=1))
+    slowest = max(
+        side_by_side(*(partial(cs.identify_attacks, behavior, run) for run in runs), repeats=1)
+    )
     return slowest / len(runs[0].t) / online.bare_step(behavior.order, u.shape[1], y.shape[1])
 
 
@@ -152,7 +154,9 @@ def main():
             "3 times",
         )
     if records.folder():
-        add("The slowest Tennessee Eastman run", f"{slowest_tennessee_run():.0f} bare passes", "500")
+        add(
+            "The slowest Tennessee Eastman run", f"{slowest_tennessee_run():.0f} bare passes", "500"
+        )
     lengths = [10_000, 30_000, 100_000, 300_000, 1_000_000]
     times, memories = zip(*map(long_record, tqdm(lengths, "samples")), strict=True)
     add(

@@ -26,6 +26,7 @@ from ..learning.wrapping import Wrapping
 from .bank import LearnedBank
 from .events import events_of
 
+_SHAPES = ("bias", "ramp", "gain", "noise")
 #: The most incidents that are listed.
 _MOST_LISTED = 200
 
@@ -130,8 +131,11 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
 
     def counts(event: Event) -> bool:
         # The fit mends outliers. What a restless plant does now and then has no fault's shape,
-        # and is part of its behavior.
-        shapes = [f.kind not in ("other", "replay") or f.delay for f in event.findings.values()]
+        # and no other channel contradicts it: it is part of its behavior.
+        shapes = [
+            f.kind == "freeze" or (event.basis != "own past" and (f.kind in _SHAPES or f.delay))
+            for f in event.findings.values()
+        ]
         named = event.cause == "sensor" and all(shapes)
         fault = learned.baseline.gaussian or named
         return fault and event.stop - event.start > 3 and any(suspect[event.start : event.stop])

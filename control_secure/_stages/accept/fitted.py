@@ -4,7 +4,7 @@ In each round the best candidates that do not overlap are accepted, their readin
 and the residuals are formed again. What then still misfits is put down to the plant.
 """
 
-from ..candidates.spans import GAP
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from scipy.special import expit
 
 from ..._numerics.arrays import Array, Mask, overlapping_blocks, rms, stretches, subset_of
 from ..._progress import progress
-from ..candidates.spans import spans_of
+from ..candidates.spans import GAP, spans_of
 from ..candidates.stretches import best_apart
 from ..events import Event, Hypothesis, Trace, shifted
 from ..evidence.diagnosis import UNINFORMED, as_actuator, diagnose, evidence_over_time
@@ -25,7 +25,11 @@ from .merging import merged
 
 #: At most so many channels are found to be false at one time.
 _ROUNDS = 6
-#: The log odds of an exact replay.
+#: An estimate roams if its quartiles are so many clean deviations apart.
+_ROAMING = 0.25
+#: A channel is not looked at again if its log odds fall short by more than this.
+_FORGOTTEN = 3.5
+#: The log odds of an exact copy that chance or rest would not give.
 _CERTAIN = 10.0
 #: A span is a new one if less than this share of it is masked already.
 _NEW = 0.3
@@ -67,28 +71,12 @@ class _Claim(NamedTuple):
 
 def fitted_events(reference: Reference, log: Log, false_alarm: float) -> list[Event]:
     """Return the events of a record, by start. An input is known by its place among the used."""
-    events, inputs, whole = (
-        _in_blocks(reference, log, false_alarm),
-        log.u.shape[1] - 1,
-        log.replayed.copy(),
-    )
-    # If part of one exact copy is false, all of it is.
-    for event in (each for each in events if each.cause == "sensor"):
-        for run in stretches(log.copied[j := inputs + event.channels[0]]):
-            inside = run.start <= event.start and event.stop <= run.stop
-            whole[j, run] |= inside and run.stop - run.start > event.stop - event.start + GAP
-    if np.any(whole != log.replayed):
-        events = _in_blocks(reference, replace(log, replayed=whole), false_alarm)
-    return events
-
-
-def _in_blocks(reference: Reference, log: Log, false_alarm: float) -> list[Event]:
     events = []
     blocks = overlapping_blocks(len(log.y), _BLOCK_CELLS // len(log.copied))
     for around, inner in progress(blocks, "finding incidents"):
         part = replace(log, copied=log.copied[:, around], beyond=log.beyond[around])
         part = replace(part, replayed=log.replayed[:, around])
-        part = replace(part, u=log.u[around].copy(), y=log.y[around].copy())
+        part = replace(part, u=log.u[around], y=log.y[around])
         for event in _Block(reference, part, fitted.threshold(false_alarm)).events():
             start, stop = max(event.start, inner.start), min(event.stop, inner.stop)
             findings = {j: replace(f, start=start, stop=stop) for j, f in event.findings.items()}
@@ -103,37 +91,77 @@ class _Block:
     def __init__(self, reference: Reference, log: Log, threshold: float) -> None:
         self.reference, self.log, self.threshold = reference, log, threshold
         self.score, self.inputs = fitted.shipped(), reference.views.inputs
-        self.live, self.masked = reference.views(log.u, log.y), list[_Claim]()
+        #: The claims whose readings are masked, in order, each with its event.
+        self.masked: dict[_Claim, Event | None] = {}
+        self._look(log.u, log.y)
 
     def events(self) -> list[Event]:
-        replays = [
-            _Claim(_CERTAIN, j, run.start, run.stop)
-            for j in self.log.suspects
-            for run in stretches(self.log.replayed[j])
+        log = self.log
+        runs = [(j, run) for j in log.suspects for run in stretches(log.copied[j])]
+        runs = [(j, run) for j, run in runs if log.replayed[j, run].all() or self._is_stuck(j, run)]
+        self._mask([_Claim(_CERTAIN, j, run.start, run.stop) for j, run in runs])
+        left, order = self._rounds(log.suspects), list(self.masked)
+        # What was accepted beside a liar that still counted is weighed again without that one.
+        hasty = [
+            claim
+            for k, claim in enumerate(order)
+            if k >= len(runs) and any(claim.overlap(later) > 0 for later in order[k + 1 :])
         ]
-        events, claims = self._accept(replays), self._claims(self.log.suspects)
+        if hasty:
+            self._mask([], hasty)
+            left = self._rounds(self._channels(hasty + left))
+        events = []
+        for claim, event in self.masked.items():
+            odds = fitted.in_context(claim.odds, log.y.size, self.misfit[claim.start : claim.stop])
+            events += _concluded(event, odds, odds > self.threshold)
+        for claim in (each for each in left if each.odds > self.threshold - fitted.DOUBT):
+            events += _concluded(self._described(claim), claim.odds, False)
+        return events + self._plant_events()
+
+    def _is_stuck(self, channel: int, rows: slice) -> bool:
+        """Tell whether a copy goes on while, within the learned range, its estimate roams."""
+        estimates = self.live.reading[channel, rows] - self.live.deviation[:OWN, channel, rows]
+        roaming = np.subtract(*np.quantile(estimates, [0.75, 0.25], axis=1)).min() > _ROAMING
+        return bool(
+            roaming and rows.stop - rows.start > 2 * GAP and self.log.beyond[rows].mean() < 0.5
+        )
+
+    def _rounds(self, suspects: list[int]) -> list[_Claim]:
+        """Mask the best claims, round by round, and return those that are left."""
+        claims = self._claims(suspects)
         for _ in range(_ROUNDS):
-            allowed = [c for c in claims if c.odds > self.threshold and self._has_room(c)]
+            allowed = [
+                c for c in claims if c.odds > self.threshold - fitted.TRIED and self._has_room(c)
+            ]
             if not allowed:
                 break
             odds, _, start, stop = map(np.array, zip(*allowed, strict=True))
-            events += self._accept([allowed[k] for k in best_apart(odds, start, stop)])
-            claims = self._claims(sorted({claim.channel for claim in claims}))
-        doubted = (
-            c for c in claims if c.channel >= self.inputs and c.odds > self.threshold - fitted.DOUBT
-        )
-        events += [_doubted(event) for claim in doubted if (event := self._described(claim))]
-        return events + self._plant_events()
+            self._mask([allowed[k] for k in best_apart(odds, start, stop)])
+            claims = self._claims(self._channels(claims))
+        return claims
 
-    def _accept(self, claims: list[_Claim]) -> list[Event]:
-        """Describe some claims, and go on without their readings."""
-        events = [event for claim in claims if (event := self._described(claim))]
-        for _, j, start, stop in claims:
-            values = self.log.u[:, 1 + j] if j < self.inputs else self.log.y[:, j - self.inputs]
-            values[start:stop] = np.nan
-        self.masked += claims
-        self.live = self.reference.views(self.log.u, self.log.y) if claims else self.live
-        return events
+    def _channels(self, claims: list[_Claim]) -> list[int]:
+        return sorted({c.channel for c in claims if c.odds > self.threshold - _FORGOTTEN})
+
+    def _look(self, u: Array, y: Array) -> None:
+        """Form the residuals, each sample's log odds of a misfit, and each channel's part in it."""
+        self.live, peaks = self.reference.views(u, y), self.reference.peaks
+        names, values, self.ratios = misfit_of(self.live, peaks, self.reference.samples)
+        self.misfit = self.score.plant(names, values)
+
+    def _mask(self, more: list[_Claim], fewer: Sequence[_Claim] = ()) -> None:
+        """Go on without the readings of `more` claims, and with those of `fewer`."""
+        if more or fewer:
+            self.masked = {
+                claim: event for claim, event in self.masked.items() if claim not in fewer
+            }
+            self.masked |= {claim: self._described(claim) for claim in more}
+            both = np.c_[self.log.u, self.log.y]
+            for _, j, start, stop in self.masked:
+                # Edges are not known exactly, and what is left of a lie upsets the other channels.
+                margin = min((stop - start) // 8, GAP // 2)
+                both[max(start - margin, 0) : stop + margin, 1 + j] = np.nan
+            self._look(*np.hsplit(both, [1 + self.inputs]))
 
     def _claims(self, suspects: list[int]) -> list[_Claim]:
         """Return the candidates that have any hope, and are the best in their rows."""
@@ -155,7 +183,7 @@ class _Block:
 
     def _described(self, claim: _Claim) -> Event | None:
         """Return the event that a claim amounts to, or None if its error is tolerated."""
-        (odds, j, start, stop), live = claim, self.live
+        (_, j, start, stop), live = claim, self.live
         side = max(stop - start, _CONTEXT)
         rows = slice(max(start - side, 0), stop + side)
         span, present = slice(start - rows.start, stop - rows.start), live.present[j, rows]
@@ -178,18 +206,19 @@ class _Block:
         else:
             cause, found = "sensor", diagnose(reading, estimate, taps, span=span)
             j, trace = j - self.inputs, Trace(estimate, evidence)
-        basis = "own past" if self.reference.spread[view, claim.channel] > UNINFORMED else "others"
+        # The model's errors on the clean record are not out of fold, so they count double.
+        left = np.min(self.reference.spread[:OWN, claim.channel] * [1, 2])
+        basis = "own past" if left > UNINFORMED else "others"
         event = Event(
             cause, span.start, span.stop, (j,), basis, findings={j: found}, traces={j: trace}
         )
-        return shifted(replace(event, confidence=float(expit(odds))), rows.start)
+        return shifted(event, rows.start)
 
     def _plant_events(self) -> list[Event]:
         """Return the spans that misfit; the sensors that pass their clean peaks are undecided."""
-        names, values, ratios = misfit_of(self.live, self.reference.peaks, self.reference.samples)
-        odds, events = self.score.plant(names, values), []
+        odds, ratios, events = self.misfit, self.ratios, []
         suspects = frozenset(j - self.inputs for j in self.log.suspects)
-        for span in spans_of(odds > self.threshold):
+        for span in spans_of(odds > self.threshold + fitted.PLANT_MARGIN):
             own = ratios[self.inputs :, span]
             undecided, ranked = (
                 subset_of(own.max(axis=1) > 1),
@@ -223,9 +252,10 @@ def _clearest_view(live: Residuals, reference: Reference, claim: _Claim) -> int:
     return int(np.argmax(sizes / reference.spread[:OWN, claim.channel]))
 
 
-def _doubted(event: Event) -> Event:
-    sensors = frozenset(event.channels)
-    rivals = Hypothesis(sensors)
-    return replace(
-        event, cause="unknown", basis="weak", undecided=sensors, findings={}, rivals=rivals
-    )
+def _concluded(event: Event | None, odds: float, blamed: bool) -> list[Event]:
+    """Return a claim's event with its confidence. Unless `blamed`, a sensor is only undecided."""
+    if event is None or not (blamed or event.cause == "sensor"):
+        return []
+    event, sensors = replace(event, confidence=float(expit(odds))), frozenset(event.channels)
+    doubt = replace(event, cause="unknown", basis="weak", undecided=sensors, findings={})
+    return [event if blamed else replace(doubt, rivals=Hypothesis(sensors))]

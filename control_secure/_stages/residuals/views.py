@@ -16,7 +16,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..._filtering.kalman import Filter
-from ..._numerics.arrays import Array, Mask, bridged, long_gaps, rms
+from ..._numerics.arrays import Array, Mask, bridged, long_gaps, rms, run_lengths
 from .regression import END, Regression
 from .smoother import Smoother
 
@@ -30,7 +30,7 @@ _FINEST = 1e-5
 #: Readings are cut off here, in clean deviations, so that running sums keep their digits.
 _FARTHEST = 1e6
 #: Gaps are filled at most so many times, or until this share of their error is left.
-_FILLS, _FILLED = 6, 0.02
+_FILLS, _FILLED = 5, 0.01
 
 #: From the inputs (T, 1 + m) and the readings (T, p) to all the inputs of the model.
 Extension = Callable[[Array, Array], Array]
@@ -40,7 +40,7 @@ Extension = Callable[[Array, Array], Array]
 class Residuals:
     """One record. `reading` and `present` are (c, T), `taps` (3, c, MEMORY + 1), others (3, c, T).
 
-    Across a gap, a deviation is a straight line.
+    Across a gap, a deviation keeps its local mean.
     """
 
     reading: Array
@@ -138,11 +138,11 @@ def _across_gaps(
     """
     share = (gaps / np.maximum(gaps.sum(axis=0), 1))[gaps]
     z, tried, steps = z.copy(), list[Array](), list[Array]()
-    for left in range(min(3 * int(gaps.sum(axis=0).max(initial=0)) - 2, _FILLS), -3, -1):
+    for left in range(_FILLS, -1, -1):
         deviation = deviation_of(z)
         settled = _bridged(deviation, present)
         steps.append(share * (settled - deviation)[gaps])
-        if left <= 0 or np.linalg.norm(steps[-1]) <= _FILLED * np.linalg.norm(steps[0]):
+        if not left or np.linalg.norm(steps[-1]) <= _FILLED * np.linalg.norm(steps[0]):
             break
         tried.append(z[gaps] + steps[-1])
         weights = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], 1e-6)[0]
@@ -159,7 +159,15 @@ def _channels(u: Array, y: Array) -> tuple[Array, Mask, Mask]:
 
 
 def _bridged(series: Array, present: Mask) -> Array:
-    return series if present.all() else bridged(np.where(present, series, np.nan).T).T
+    """Continue each series across its gaps: from its last value, it relaxes to its local mean."""
+    gappy, series = ~present.all(axis=1), series.copy()
+    if gappy.any():
+        own, seen = series[gappy], present[gappy]
+        mean = uniform_filter1d(own * seen, MEMORY) / (uniform_filter1d(1.0 * seen, MEMORY) + 1e-9)
+        last, mean = (bridged(np.where(seen, each, np.nan).T).T for each in (own, mean))
+        away = np.minimum(run_lengths(~seen.T), run_lengths(~seen.T[::-1])[::-1]).T
+        series[gappy] = mean + (last - mean) * np.exp(-np.square(away / (MEMORY / 4)))
+    return series
 
 
 def _settled(present: Mask, breaks: Mask) -> Mask:
