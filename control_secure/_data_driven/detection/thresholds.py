@@ -133,7 +133,11 @@ class Baseline:
         """The least and the greatest clean reading, (2, p); unbounded for a sensor with a trend."""
         bounds = np.array([np.nanmin(self.y, axis=0), np.nanmax(self.y, axis=0)])
         lasting = np.abs(self.model.C @ self.model.lasting_modes).max(axis=1, initial=0.0) > 0.1
-        return np.where(lasting | self.conditioning.wanders, [[-HUGE], [HUGE]], bounds)
+        return np.where(
+            lasting | self.conditioning.wanders | (self.conditioning.wrapping.group >= 0),
+            [[-HUGE], [HUGE]],
+            bounds,
+        )
 
     @cached_property
     def _recent(self) -> "OrderedDict[Subset, Thresholds]":

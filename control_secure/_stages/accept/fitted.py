@@ -105,7 +105,8 @@ class _Block:
         hasty = [
             claim
             for k, claim in enumerate(order)
-            if k >= len(runs) and any(claim.overlap(later) > 0 for later in order[k + 1 :])
+            if k >= len(runs)
+            and any(2 * claim.overlap(c) > claim.stop - claim.start for c in order[k + 1 :])
         ]
         if hasty:
             self._mask([], hasty)
@@ -218,7 +219,7 @@ class _Block:
         """Return the spans that misfit; the sensors that pass their clean peaks are undecided."""
         odds, ratios, events = self.misfit, self.ratios, []
         suspects = frozenset(j - self.inputs for j in self.log.suspects)
-        for span in spans_of(odds > self.threshold + fitted.PLANT_MARGIN):
+        for span in spans_of(odds > self.threshold + max(fitted.for_its_size(self.log.y.size), 0)):
             own = ratios[self.inputs :, span]
             undecided, ranked = (
                 subset_of(own.max(axis=1) > 1),

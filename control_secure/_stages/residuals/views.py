@@ -29,8 +29,8 @@ MEMORY = int(_LAG_EDGES[-1])
 _FINEST = 1e-5
 #: Readings are cut off here, in clean deviations, so that running sums keep their digits.
 _FARTHEST = 1e6
-#: Gaps are filled at most so many times, or until this share of their error is left.
-_FILLS, _FILLED = 5, 0.01
+#: Gaps are filled at most so many times, or until they are off by this share of a clean deviation.
+_FILLS, _FILLED = 6, 0.3
 
 #: From the inputs (T, 1 + m) and the readings (T, p) to all the inputs of the model.
 Extension = Callable[[Array, Array], Array]
@@ -59,7 +59,10 @@ class Views:
         self._smoother = Smoother(kalman, self.inputs)
         z, present, breaks = _channels(u, y)
         self._regression, estimate = Regression.fitted(z)
+        #: The RMS of each deviation; until the model's is known, the regression's stands in.
+        self._spread = np.tile(rms((z - estimate).T) + _FINEST, (len(VIEWS), 1))
         deviation = self._deviations(z, present, breaks, estimate)
+        self._spread = rms(deviation.transpose(2, 0, 1)) + _FINEST
         present = _settled(present, breaks)
         self.taps = _prediction_error_taps(deviation, present)
         innovation = _whitened(deviation, self.taps)
@@ -67,8 +70,10 @@ class Views:
         self._usual = size.sum(axis=2, keepdims=True) / count[:, None] + _FINEST
         errors = self._regression.end_errors(z)
         white = np.array([_whitened(each, self.taps[REGRESSION]) for each in errors])
-        spread = rms(deviation[REGRESSION].T)[:, None] + _FINEST
-        ratios = rms(errors) / spread, rms(white) / self._usual[REGRESSION]
+        ratios = (
+            rms(errors) / self._spread[REGRESSION, :, None],
+            rms(white) / self._usual[REGRESSION],
+        )
         #: The factors that keep the regression's deviation and innovation usual near the ends.
         self._fading = (1 + uniform_filter1d(np.square(ratios), 5)) ** -0.5
         lively = uniform_filter1d(np.minimum(size[OWN] / self._usual[OWN], 10.0), 3)
@@ -106,14 +111,16 @@ class Views:
             u, y = np.c_[np.where(breaks, np.nan, 1.0), z[: self.inputs].T], z[self.inputs :].T
             return self._smoother(self._extended(u, y), y)
 
-        def across_gaps(deviation_of: Callable[[Array], Array]) -> Array:
-            return _across_gaps(deviation_of, z, present, ~present & ~breaks)
+        def across_gaps(view: int, deviation_of: Callable[[Array], Array]) -> Array:
+            return _across_gaps(
+                deviation_of, z, present, ~present & ~breaks, _FILLED * self._spread[view]
+            )
 
         if estimate is None:
-            regressed = across_gaps(lambda z: z - self._regression(z))
+            regressed = across_gaps(REGRESSION, lambda z: z - self._regression(z))
         else:
             regressed = _bridged(z - estimate, present)
-        return np.array([regressed, across_gaps(from_model), z])
+        return np.array([regressed, across_gaps(MODEL, from_model), z])
 
     def _activity(self, z: Array, deviation: Array, innovation: Array) -> Array:
         """Return a (c, 6, T): 1, and the liveliness of the companions and of the estimate."""
@@ -129,7 +136,7 @@ class Views:
 
 
 def _across_gaps(
-    deviation_of: Callable[[Array], Array], z: Array, present: Mask, gaps: Mask
+    deviation_of: Callable[[Array], Array], z: Array, present: Mask, gaps: Mask, enough: Array
 ) -> Array:
     """Let each gap follow its estimate, lest the other channels misfit there.
 
@@ -137,12 +144,13 @@ def _across_gaps(
     sought with Anderson's acceleration (Walker and Ni, 2011).
     """
     share = (gaps / np.maximum(gaps.sum(axis=0), 1))[gaps]
+    room = share * np.repeat(enough, gaps.sum(axis=1))
     z, tried, steps = z.copy(), list[Array](), list[Array]()
     for left in range(_FILLS, -1, -1):
         deviation = deviation_of(z)
         settled = _bridged(deviation, present)
         steps.append(share * (settled - deviation)[gaps])
-        if not left or np.linalg.norm(steps[-1]) <= _FILLED * np.linalg.norm(steps[0]):
+        if not left or np.sum((steps[-1] / room) ** 2) <= len(room):
             break
         tried.append(z[gaps] + steps[-1])
         weights = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], 1e-6)[0]

@@ -19,8 +19,6 @@ TYPICAL_FALSE_ALARM = 0.01
 #: A span that falls short of that by no more than the first of these is masked on trial, and one
 #: within the second leaves its sensor undecided.
 TRIED, DOUBT = 1.0, 1.6
-#: A plant incident needs this much more, since a long log has so many samples to offer.
-PLANT_MARGIN = 0.4
 #: The readings of a typical record among those that the trees were fitted on.
 _READINGS = 25_000
 #: A candidate whose `span` odds are below this is not weighed any further.
@@ -62,11 +60,18 @@ def threshold(false_alarm: float) -> float:
     return float(np.log(TYPICAL_FALSE_ALARM / false_alarm) / 2)
 
 
+def for_its_size(readings: int) -> float:
+    """Return what the size of a record takes from the log odds of whatever stands out in it.
+
+    A larger one has more that does so by chance.
+    """
+    return float(np.clip(np.log(readings / _READINGS) / 3, -0.7, 1.0))
+
+
 def in_context(odds: float, readings: int, misfit: Array) -> float:
     """Correct a span's log odds for the size of its record, and for what masking it leaves.
 
-    A larger record has more spans that look false by chance. A `misfit` (log odds, by sample)
-    that the mask leaves is a rival cause, which divides the odds by one plus its own.
+    A `misfit` (log odds, by sample) that the mask leaves is a rival cause, which divides the odds
+    by one plus its own.
     """
-    size = np.clip(np.log(readings / _READINGS) / 3, -1.0, 1.0)
-    return float(odds - size - np.median(np.logaddexp(0, misfit)))
+    return float(odds - for_its_size(readings) - np.median(np.logaddexp(0, misfit)))
