@@ -18,6 +18,8 @@ from ..learning.excitation import novel_inputs
 _TAP_ROWS = 1024
 #: An input is novel if this share of its deviation is, with noise and without.
 _NOVEL = {False: 0.1, True: 1e-3}
+#: An input is off below this share of its clean level.
+_OFF = 0.05
 
 
 class LearnedBank(Bank):
@@ -54,6 +56,10 @@ class LearnedBank(Bank):
         self._leverage, self._drive = learned.envelope.drive(scaled)
         #: Where each input does what the clean record never showed, (T, m).
         self.novel = novel_inputs(scaled, learned.unexcited, _NOVEL[learned.exact])
+        if not self.exact:
+            # A plant that is switched off obeys other laws than one that runs.
+            off = np.abs(u) < _OFF * np.abs(scaling.u_level)
+            self.novel |= off & (np.abs(scaled) > COVERED * learned.envelope.reach)
         self._nominal = lru_cache(4)(
             lambda start, stop: self._detector(slice(start, stop), baseline)
         )

@@ -41,8 +41,9 @@ def log_of(bank: LearnedBank, copies: Known) -> Log:
     suspects = [k for k, position in enumerate(used) if position in bank.inputs]
     suspects += [len(used) + j for j in sorted(bank.sensors - bank.trusted)]
     beyond = (bank.drive(slice(None), bank.sensors) > COVERED) | bank.novel.any(axis=1)
+    drive = bank.drive(slice(None), frozenset()) / COVERED
     tolerance = np.append(np.zeros(len(used)), baseline.tolerance)
-    return Log(bank.u, y, copied, replayed, beyond, suspects, tolerance, bank.max_attacked)
+    return Log(bank.u, y, copied, replayed, beyond, drive, suspects, tolerance, bank.max_attacked)
 
 
 def by_fitted_score(bank: LearnedBank, copies: Known) -> list[Event]:

@@ -137,7 +137,7 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
             for f in event.findings.values()
         ]
         named = event.cause == "sensor" and all(shapes)
-        fault = learned.baseline.gaussian or named
+        fault = named or (learned.baseline.gaussian and event.basis != "unexcited")
         return fault and event.stop - event.start > 3 and any(suspect[event.start : event.stop])
 
     events = filter(counts, events_of(bank, learned.sensor_steps))

@@ -33,6 +33,11 @@ Known = Sequence[tuple[int, Finding]]
 def exact_events(bank: Bank, known: Known = ()) -> list[Event]:
     """Return the events of a record, by start. `known` are sensors that gave themselves away."""
     samples = len(bank.y)
+    known = [
+        (j, f)
+        for j, f in known
+        if f.kind != "freeze" or bank.unexcited(slice(f.start, f.start + GAP)) is None
+    ]
     useless = [(j, slice(found.start, found.stop)) for j, found in known]
     for j in np.flatnonzero(np.isnan(bank.y).sum(axis=0) > _LONGEST_FILL).tolist():
         useless += [(j, gap) for gap in stretches(long_gaps(bank.y[:, j], _LONGEST_FILL))]

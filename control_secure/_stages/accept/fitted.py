@@ -14,7 +14,7 @@ from scipy.special import expit
 from ..._numerics.arrays import Array, Mask, overlapping_blocks, rms, stretches, subset_of
 from ..._progress import progress
 from ..candidates.spans import GAP, spans_of
-from ..candidates.stretches import best_apart
+from ..candidates.stretches import best_apart, sharpened
 from ..events import Event, Hypothesis, Trace, shifted
 from ..evidence.diagnosis import UNINFORMED, as_actuator, diagnose, evidence_over_time
 from ..evidence.misfit import misfit_of
@@ -24,7 +24,7 @@ from ..score import fitted
 from .merging import merged
 
 #: At most so many channels are found to be false at one time.
-_ROUNDS = 6
+_ROUNDS = 9
 #: An estimate roams if its quartiles are so many clean deviations apart.
 _ROAMING = 0.25
 #: A channel is not looked at again if its log odds fall short by more than this.
@@ -44,7 +44,8 @@ class Log:
     """A scaled record `u` (T, 1 + m), `y` (T, p), whose channels are the inputs, then the sensors.
 
     `copied` (c, T) marks readings that repeat others exactly, and `replayed` those that do so
-    while they vary, which chance does not. `beyond` (T,) marks the rows outside the learned range.
+    while they vary, which chance does not. `beyond` (T,) marks the rows outside the learned range,
+    and the inputs are `drive` (T,) times that range.
     Only the `suspects` may be false, and at most `most` sensors at a time.
     An error within the `tolerance` (c,) is no event.
     """
@@ -54,6 +55,7 @@ class Log:
     copied: Mask
     replayed: Mask
     beyond: Mask
+    drive: Array
     suspects: list[int]
     tolerance: Array
     most: int | None = None
@@ -75,9 +77,11 @@ def fitted_events(reference: Reference, log: Log, false_alarm: float) -> list[Ev
     blocks = overlapping_blocks(len(log.y), _BLOCK_CELLS // len(log.copied))
     for around, inner in progress(blocks, "finding incidents"):
         part = replace(log, copied=log.copied[:, around], beyond=log.beyond[around])
-        part = replace(part, replayed=log.replayed[:, around])
+        part = replace(part, replayed=log.replayed[:, around], drive=log.drive[around])
         part = replace(part, u=log.u[around], y=log.y[around])
-        for event in _Block(reference, part, fitted.threshold(false_alarm)).events():
+        for event in _Block(
+            reference, part, fitted.threshold(false_alarm), fitted.for_its_size(log.y.size)
+        ).events():
             start, stop = max(event.start, inner.start), min(event.stop, inner.stop)
             findings = {j: replace(f, start=start, stop=stop) for j, f in event.findings.items()}
             event = replace(event, start=start, stop=stop, findings=findings)
@@ -88,8 +92,8 @@ def fitted_events(reference: Reference, log: Log, false_alarm: float) -> list[Ev
 class _Block:
     """Some rows of a log, whose readings are masked as candidates are accepted."""
 
-    def __init__(self, reference: Reference, log: Log, threshold: float) -> None:
-        self.reference, self.log, self.threshold = reference, log, threshold
+    def __init__(self, reference: Reference, log: Log, threshold: float, size: float) -> None:
+        self.reference, self.log, self.threshold, self.size = reference, log, threshold, size
         self.score, self.inputs = fitted.shipped(), reference.views.inputs
         #: The claims whose readings are masked, in order, each with its event.
         self.masked: dict[_Claim, Event | None] = {}
@@ -113,7 +117,9 @@ class _Block:
             left = self._rounds(self._channels(hasty + left))
         events = []
         for claim, event in self.masked.items():
-            odds = fitted.in_context(claim.odds, log.y.size, self.misfit[claim.start : claim.stop])
+            rows = slice(claim.start, claim.stop)
+            drive = log.drive[rows] * (claim.channel >= self.inputs)
+            odds = fitted.with_rival(claim.odds - self.size, self.misfit[rows], drive)
             events += _concluded(event, odds, odds > self.threshold)
         for claim in (each for each in left if each.odds > self.threshold - fitted.DOUBT):
             events += _concluded(self._described(claim), claim.odds, False)
@@ -174,7 +180,7 @@ class _Block:
             odds[masked >= _NEW * (own.stop - own.start)] = -np.inf
             best = best_apart(odds, own.start, own.stop, fitted.HOPELESS)
             real = self.score.real(own.names, own.values[:, best]).tolist()
-            spans = zip(real, own.start[best].tolist(), own.stop[best].tolist(), strict=True)
+            spans = zip(real, *sharpened(own.start[best], own.stop[best], own.jumps), strict=True)
             claims += [_Claim(odds, own.channel, start, stop) for odds, start, stop in spans]
         return claims
 
@@ -219,7 +225,7 @@ class _Block:
         """Return the spans that misfit; the sensors that pass their clean peaks are undecided."""
         odds, ratios, events = self.misfit, self.ratios, []
         suspects = frozenset(j - self.inputs for j in self.log.suspects)
-        for span in spans_of(odds > self.threshold + max(fitted.for_its_size(self.log.y.size), 0)):
+        for span in spans_of(odds > self.threshold + max(self.size - fitted.PLANT_ROOM, 0)):
             own = ratios[self.inputs :, span]
             undecided, ranked = (
                 subset_of(own.max(axis=1) > 1),

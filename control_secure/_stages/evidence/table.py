@@ -18,8 +18,9 @@ from .own import LACKING, Evidence, Sums, log_of
 LENGTHS, _WINDOWS = 4 ** np.arange(7), 96
 #: A channel is held against so many others, those that are liveliest when it is.
 _RIVALS = 40
-#: A bias is named from about so many times the greatest shift that the clean record showed.
-_NAMED = 2.5
+#: A bias is named from about so many times the greatest shift that the clean record showed,
+#: and from this share of a deviation, below which the trees were shown few faults.
+_NAMED, _LEAST_NAMED = 6.0, 0.1
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class Reference:
     def least_bias(self, length: int) -> Array:
         """Estimate the smallest lasting bias (c,) that would be named over so many samples."""
         shifts = _at_length(np.array([usual.high[0] for usual in self.usual]), np.array([length]))
-        return np.asarray(_NAMED * np.exp(np.nan_to_num(shifts[..., 0]).min(axis=1)))
+        return np.maximum(_NAMED * np.exp(np.nan_to_num(shifts[..., 0]).min(axis=1)), _LEAST_NAMED)
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,8 @@ class Candidates:
     stop: Indices
     names: list[str]
     values: Array
+    #: How clearly the channel jumps into each sample, (T + 1,).
+    jumps: Array
 
 
 def candidates_of(
@@ -106,7 +109,7 @@ def candidates_of(
         ]
         values = np.vstack(list(found.values()), dtype=np.float32)
         values[~np.isfinite(values)] = LACKING
-        yield Candidates(j, start, stop, names, values)
+        yield Candidates(j, start, stop, names, values, own.jump.max(axis=0))
 
 
 def _against_the_usual(sums: Sums, clean: Usual, start: Indices, stop: Indices) -> Evidence:

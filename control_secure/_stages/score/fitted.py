@@ -19,6 +19,8 @@ TYPICAL_FALSE_ALARM = 0.01
 #: A span that falls short of that by no more than the first of these is masked on trial, and one
 #: within the second leaves its sensor undecided.
 TRIED, DOUBT = 1.0, 1.6
+#: A plant incident blames no sensor, so it is spared this much of `for_its_size`.
+PLANT_ROOM = 0.25
 #: The readings of a typical record among those that the trees were fitted on.
 _READINGS = 25_000
 #: A candidate whose `span` odds are below this is not weighed any further.
@@ -65,13 +67,15 @@ def for_its_size(readings: int) -> float:
 
     A larger one has more that does so by chance.
     """
-    return float(np.clip(np.log(readings / _READINGS) / 3, -0.7, 1.0))
+    return float(np.clip(np.log(readings / _READINGS) / 2.5, -0.7, 1.5))
 
 
-def in_context(odds: float, readings: int, misfit: Array) -> float:
-    """Correct a span's log odds for the size of its record, and for what masking it leaves.
+def with_rival(odds: float, misfit: Array, drive: Array) -> float:
+    """Correct a span's log odds for the plant as a rival cause, which divides them by 1 + its own.
 
-    A `misfit` (log odds, by sample) that the mask leaves is a rival cause, which divides the odds
-    by one plus its own.
+    Its own are those of the `misfit` (log odds, by sample) that masking the span leaves. Where the
+    inputs are `drive` times the learned range, nothing is known of how a sensor should read, and
+    they are at least the variance of a quadratic error, ``drive^4``.
     """
-    return float(odds - for_its_size(readings) - np.median(np.logaddexp(0, misfit)))
+    beyond = np.where(drive > 1, 4 * np.log(np.maximum(drive, 1)), -np.inf)
+    return float(odds - np.median(np.logaddexp(0, np.maximum(misfit, beyond))))
