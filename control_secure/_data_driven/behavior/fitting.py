@@ -94,6 +94,7 @@ def fit_behavior(
         habits = replace(habits, staleness=staleness)
     baseline, exact = learn(inputs, imputed, y, habits, order, feedthrough)
     scaled = scaling.all_inputs(u)
+    scaled[np.isnan(inputs[:, 0])] = np.nan  # What was set aside was not learned.
     envelope = Envelope.of(scaled, int(np.clip(len(u) // 50 // (u.shape[1] + 1), 1, 6)))
     depth = int(np.clip(baseline.model.order + 2, *_DEPTHS)) if exact else _DEPTHS[0]
     unexcited = unexcited_directions(scaled, max(min(depth, len(u) // (2 * u.shape[1] + 2)), 1))

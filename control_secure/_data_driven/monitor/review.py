@@ -11,6 +11,7 @@ from ..._numerics.arrays import Array, Subset
 from ..._pacing import Job, at_once
 from ..._records.arguments import PerSensor
 from ..._stages.events import Event
+from ..._stages.score.fitted import TYPICAL_FALSE_ALARM
 from ..behavior.adjustment import COARSER
 from ..behavior.contents import Learned
 from ..isolation.bank import LearnedBank
@@ -96,8 +97,10 @@ class Reviewer:
             self._prepared(steps := np.maximum(shown, steps))
             return Review([], steps)
         baseline, order = tuning.baseline.afresh(), tuning.model.order
-        settings = u, y, tuning.false_alarm, self.max_attacked, *self.trusted
-        if assumed.any():
+        # The fitted score keeps no rate. There the CUSUMs, which call for reviews, keep it.
+        false_alarm = tuning.false_alarm if baseline.gaussian else TYPICAL_FALSE_ALARM
+        settings = u, y, false_alarm, self.max_attacked, *self.trusted
+        if assumed.any() and baseline.gaussian:
             # Beside a fault that is already known, a lying sensor is found far sooner.
             columns = assumed[:-1].reshape(-1, UNKNOWNS)
             allowed = np.c_[columns, assumed[-1] * np.eye(len(columns), order)]

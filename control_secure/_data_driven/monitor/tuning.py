@@ -4,12 +4,13 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from ..._filtering.whiteness import heavy_tailed
 from ..._numerics.arrays import Array, Mask, covariance_root, triangular
 from ..._pacing import spend
 from ..._records.arguments import PerSensor
+from ..._stages.score.fitted import shipped
 from ..behavior.adjustment import adjusted
 from ..behavior.contents import Learned
 from ..detection.calibration import DRIFT_MARGIN
@@ -121,7 +122,9 @@ class Tuning:
         self.repeat = np.where(repeats < _SELDOM, _REPEAT, 0.0) * (not learned.exact)
         if not baseline.gaussian:
             self._calibrate(baseline, rate)
+        if not baseline.gaussian and finer is None:
             baseline.reference(frozenset(each.tag for each in learned.formulas))
+            shipped()
         if finer is not None:
             # Its thresholds come from all the clean rows.
             self.gate = np.maximum(self.gate, finer.gate)
@@ -167,12 +170,15 @@ class Tuning:
         if baseline.volatility is not None:
             scores /= np.sqrt(baseline.volatility.variances(u, y, thresholds.chosen))
         top = np.sort(np.abs(scores), axis=0)[-_TAIL - 1 :] + 1e-300
-        self.gate = np.maximum(self.gate, _PAST_PEAK * top[-1])
-        if heavy_tailed(scores):
-            # A power law, with the index of Hill (1975).
-            index = np.minimum(np.log(top / top[0]).mean(axis=0), _HEAVIEST)
-            reach = (_TAIL / len(scores) / rate) ** np.maximum(index, np.median(index))
-            self.gate = np.maximum(self.gate, top[0] * reach)
+        # A power law with the index of Hill (1975), where a normal law would not give the peak.
+        index, heavy = (
+            np.minimum(np.log(top / top[0]).mean(axis=0), _HEAVIEST),
+            heavy_tailed(scores),
+        )
+        reach = (_TAIL / len(scores) / rate) ** np.maximum(index, heavy * np.median(index))
+        surprising = top[-1] > -ndtri(0.05 / len(scores))
+        extreme = np.maximum(_PAST_PEAK * top[-1], top[0] * reach * (heavy | surprising))
+        self.gate = np.maximum(self.gate, extreme)
         spend(100, 2000 * y.size)
         sums = np.cumsum(
             self.increments(scores / self.unit, np.diff(y, axis=0, prepend=np.nan) == 0), axis=0

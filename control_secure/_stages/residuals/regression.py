@@ -17,6 +17,7 @@ import numpy as np
 from scipy.cluster.hierarchy import leaves_list, linkage
 
 from ..._numerics.arrays import Array, Indices
+from ..._pacing import spend
 
 _OCTAVES, _FOLDS = 5, 4
 #: An estimate lacks some of its samples this near the end of a record.
@@ -85,6 +86,7 @@ def _moved(z: Array, ahead: int) -> Array:
 
 def _bands(z: Array) -> Iterator[Array]:
     for band in range(_OCTAVES):
+        spend(300, 200 * z.size * len(z) ** 0.5)
         slower = (2 * z + _moved(z, 1 << band) + _moved(z, -1 << band)) / 4
         yield z - slower
         z = slower

@@ -17,6 +17,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..._filtering.kalman import Filter
 from ..._numerics.arrays import Array, Mask, bridged, long_gaps, rms, run_lengths
+from ..._pacing import spend
 from .regression import END, Regression
 from .smoother import Smoother
 
@@ -124,6 +125,7 @@ class Views:
 
     def _activity(self, z: Array, deviation: Array, innovation: Array) -> Array:
         """Return a (c, 6, T): 1, and the liveliness of the companions and of the estimate."""
+        spend(300, 3e3 * z.size)
         others = self.company @ np.minimum(np.abs(innovation[OWN]) / self._usual[OWN], 30.0)
         moves = _whitened(z - deviation[REGRESSION], self.taps[OWN])
         moves = np.minimum(np.abs(moves) / self._usual[OWN], 30.0)
@@ -204,6 +206,7 @@ def _prediction_error_taps(series: Array, present: Mask) -> Array:
 def _whitened(series: Array, taps: Array) -> Array:
     white = np.empty(series.shape)
     for index in np.ndindex(series.shape[:-1]):
+        spend(15, 100 * series.shape[-1])
         padded = np.append(np.full(MEMORY, series[index][0]), series[index])
         white[index] = np.convolve(padded, taps[index], "valid")
     return white
