@@ -38,6 +38,10 @@ def log_of(bank: LearnedBank, copies: Known) -> Log:
         copied[len(used) + j, rows] = True
         whole = found.kind == "replay" and len(rows) == found.stop - found.start
         replayed[len(used) + j, rows] = whole and _corners(bank.y[rows, j]) >= _CORNERS
+    if baseline.conditioning.wrapping.period.any() and (false := copied[len(used) :].T).any():
+        # A stuck vane must not hold the others of its group to one turn.
+        free = baseline.conditioning.wrapping.continuous(np.where(false, np.nan, bank.y))
+        y = np.where(false | np.isnan(y) | (baseline.conditioning.wrapping.group < 0), y, free)
     suspects = [k for k, position in enumerate(used) if position in bank.inputs]
     suspects += [len(used) + j for j in sorted(bank.sensors - bank.trusted)]
     beyond = (bank.drive(slice(None), bank.sensors) > COVERED) | bank.novel.any(axis=1)

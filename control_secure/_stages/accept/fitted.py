@@ -14,7 +14,7 @@ from scipy.special import expit
 from ..._numerics.arrays import Array, Mask, overlapping_blocks, rms, stretches, subset_of
 from ..._progress import progress
 from ..candidates.spans import GAP, spans_of
-from ..candidates.stretches import best_apart, sharpened
+from ..candidates.stretches import best_apart
 from ..events import Event, Hypothesis, Trace, shifted
 from ..evidence.diagnosis import UNINFORMED, as_actuator, diagnose, evidence_over_time
 from ..evidence.misfit import misfit_of
@@ -120,6 +120,7 @@ class _Block:
             rows = slice(claim.start, claim.stop)
             drive = log.drive[rows] * (claim.channel >= self.inputs)
             odds = fitted.with_rival(claim.odds - self.size, self.misfit[rows], drive)
+            odds = _CERTAIN if claim.odds == _CERTAIN else odds
             events += _concluded(event, odds, odds > self.threshold)
         for claim in (each for each in left if each.odds > self.threshold - fitted.DOUBT):
             events += _concluded(self._described(claim), claim.odds, False)
@@ -180,7 +181,7 @@ class _Block:
             odds[masked >= _NEW * (own.stop - own.start)] = -np.inf
             best = best_apart(odds, own.start, own.stop, fitted.HOPELESS)
             real = self.score.real(own.names, own.values[:, best]).tolist()
-            spans = zip(real, *sharpened(own.start[best], own.stop[best], own.jumps), strict=True)
+            spans = zip(real, own.start[best].tolist(), own.stop[best].tolist(), strict=True)
             claims += [_Claim(odds, own.channel, start, stop) for odds, start, stop in spans]
         return claims
 
@@ -217,7 +218,7 @@ class _Block:
         left = np.min(self.reference.spread[:OWN, claim.channel] * [1, 2])
         basis = "own past" if left > UNINFORMED else "others"
         event = Event(
-            cause, span.start, span.stop, (j,), basis, findings={j: found}, traces={j: trace}
+            cause, found.start, found.stop, (j,), basis, findings={j: found}, traces={j: trace}
         )
         return shifted(event, rows.start)
 

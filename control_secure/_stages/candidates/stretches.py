@@ -47,15 +47,6 @@ def best_apart(odds: Array, start: Indices, stop: Indices, least: float = -np.in
     return taken
 
 
-def sharpened(start: Indices, stop: Indices, jumps: Array) -> list[list[int]]:
-    """Return the starts and the stops, each moved to a nearby jump that is twice as clear."""
-    edges, last = np.array([start, stop]), len(jumps) - 1
-    near = np.clip(edges[..., None] + np.arange(-_SNAP, _SNAP + 1), 0, last)
-    best = np.take_along_axis(near, jumps[near].argmax(axis=2)[..., None], 2)[..., 0]
-    clearer = (jumps[best] > 2 * np.maximum(jumps[edges], 3)) & (edges > 0) & (edges < last)
-    return list(np.where(clearer & (stop - start > 3 * _SNAP), best, edges).tolist())
-
-
 def _peaks(score: Array, width: int, most: int) -> Indices:
     at = np.flatnonzero((score >= maximum_filter1d(score, width)) & (score > 2))
     return np.sort(at[np.argsort(-score[at], kind="stable")[:most]])

@@ -83,13 +83,17 @@ def diagnose(
 ) -> Finding:
     """Describe the attack on one sensor; `copied` is a freeze or replay already seen.
 
-    If the attack's `span` is known, only its kind and size are sought.
+    If the attack's `span` is roughly known, its edges move only a little, to fit a known kind.
     """
     if span is not None:
         near = np.abs(np.arange(len(reading)) - (span.start + span.stop) / 2)
         near = near <= (span.stop - span.start) / 2 + _FEWEST
         found = diagnose(np.where(near, reading, estimate), estimate, taps, copied)
-        return replace(found, start=span.start, stop=span.stop)
+        start, stop = (
+            fitted if abs(fitted - given) < _FEWEST and found.kind != "other" else given
+            for fitted, given in ((found.start, span.start), (found.stop, span.stop))
+        )
+        return replace(found, start=min(start, span.stop - 1), stop=max(stop, start + 1))
     known = np.flatnonzero(~np.isnan(reading - estimate))
     if len(known) < 2:
         return copied or Finding("other", 0, len(reading), 0.0)

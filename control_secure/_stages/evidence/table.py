@@ -83,8 +83,6 @@ class Candidates:
     stop: Indices
     names: list[str]
     values: Array
-    #: How clearly the channel jumps into each sample, (T + 1,).
-    jumps: Array
 
 
 def candidates_of(
@@ -111,7 +109,7 @@ def candidates_of(
         ]
         values = np.vstack(list(found.values()), dtype=np.float32)
         values[~np.isfinite(values)] = LACKING
-        yield Candidates(j, start, stop, names, values, own.jump.max(axis=0))
+        yield Candidates(j, start, stop, names, values)
 
 
 def _against_the_usual(sums: Sums, clean: Usual, start: Indices, stop: Indices) -> Evidence:
