@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from ..._incident import Incident
-from ..._numerics.arrays import Array, Mask, check_size, stretches
+from ..._numerics.arrays import (
+    Array,
+    Mask,
+    Subset,
+    check_size,
+    moving_mean,
+    overlapping_blocks,
+    stretches,
+)
 from ..._records.arguments import whole
 from ..._records.record import Response, unpack_runs
 from ..._stages.candidates.spans import GAP
@@ -26,7 +34,10 @@ from ..learning.wrapping import Wrapping
 from .bank import LearnedBank
 from .events import events_of
 
+#: The kinds that have a few parameters.
 _SHAPES = ("bias", "ramp", "gain", "noise")
+#: A sensor is weighed if its error power passes so many times its greatest in the other rows.
+_LOUD = 4.0
 #: The most incidents that are listed.
 _MOST_LISTED = 200
 
@@ -126,8 +137,12 @@ def _code_events(y: Array, codes: Mask) -> list[Event]:
 
 def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
     """Return the events to set aside, given what was learned without the `suspect` rows."""
-    # Limits that are learned without those rows are too tight for them.
-    bank = LearnedBank(learned, learned.baseline, u, y, TYPICAL_FALSE_ALARM / 10)
+    bank = LearnedBank(learned, learned.baseline, u, y, TYPICAL_FALSE_ALARM)
+    if not learned.baseline.gaussian:
+        # Weighing every channel would cost more than the fit.
+        bank.inputs, bank.trusted = {}, bank.sensors - _loudest(bank, suspect)
+        if bank.trusted == bank.sensors:
+            return []
 
     def counts(event: Event) -> bool:
         # The fit mends outliers. What a restless plant does now and then has no fault's shape,
@@ -144,6 +159,19 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
     found = [in_units(event, *learned.scaling.units) for event in events]
     # A healthy part that is the minority cannot be told from the fault.
     return [event for event in found if 2 * (event.stop - event.start) < len(y)]
+
+
+def _loudest(bank: LearnedBank, suspect: Mask) -> Subset:
+    """Return the two sensors of each suspect stretch that most exceed their errors elsewhere."""
+    power, found = np.empty(bank.y.shape, dtype=np.float32), set[int]()
+    for around, inner in overlapping_blocks(len(power)):
+        errors = bank.baseline.full().scores(bank.u[around], bank.y[around]).spikes
+        power[around][inner] = moving_mean(np.minimum(errors**2, 100.0), GAP)[inner]
+    peak = power[~suspect].max(axis=0, initial=1e-6)
+    for run in stretches(suspect):
+        excess = power[run].max(axis=0) / peak
+        found.update(j for j in np.argsort(-excess)[:2].tolist() if excess[j] > _LOUD)
+    return frozenset(found)
 
 
 def _listed(record: CleanRecord, events: list[Event]) -> tuple[Incident, ...]:

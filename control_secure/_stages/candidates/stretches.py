@@ -107,8 +107,6 @@ def proposed(own: Series, spread: Array, copied: Mask) -> tuple[Indices, Indices
     parts += [np.stack(np.broadcast_arrays(anchors, anchors + lengths[::3]), 2).reshape(-1, 2)]
     start, stop = np.vstack(parts).T
     # Too few samples are left after a span that nearly ends the record to show that it is over.
-    stop = np.where(
-        (stop > samples - _SNAP) & (stop - start > 2 * _SNAP), np.maximum(stop, samples), stop
-    )
+    stop[(stop > samples - _SNAP) & (stop < samples) & (stop - start > 2 * _SNAP)] = samples
     valid = (start >= 0) & (start < stop) & (stop <= samples)
     return np.divmod(np.unique(start[valid] * (samples + 1) + stop[valid]), samples + 1)

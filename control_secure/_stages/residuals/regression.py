@@ -59,7 +59,7 @@ class Regression:
         return estimate
 
     def end_errors(self, z: Array) -> Array:
-        """Return what cutting some pieces out of a record adds to their estimates, (8, c, 2 END)."""
+        """Return what cutting pieces out of a record adds to their estimates, (8, c, 2 END)."""
         z = np.pad(z, ((0, 0), (0, max(4 * END - z.shape[1], 0))), "symmetric")
         starts = np.linspace(0, z.shape[1] - 4 * END, 8).astype(int)
         pieces = [z[:, start : start + 4 * END] for start in starts]
