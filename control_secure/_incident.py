@@ -146,6 +146,7 @@ def reason_of(event: Event, channels: Channels) -> str:
         causes += [f"a fault of the input {channels.inputs[i]}" for i in sorted(rivals.inputs)]
         causes += ["a plant that was disturbed or has changed"] * rivals.plant
         return f"It is explained as well by {' as by '.join(causes)}."
+    doubted = named(channels.sensors, event.undecided)
     return {
         "others": "The sensors agree with each other once this input is taken as unknown."
         if event.cause == "input"
@@ -161,8 +162,8 @@ def reason_of(event: Event, channels: Channels) -> str:
             "The plant was driven beyond what was learned; learn from a record that covers this "
             "operation."
         ),
-        "weak": "It departs from the other channels, but not clearly enough to be blamed.",
-        "self-taught": "It reads far outside its usual range, no other channel shows why, "
+        "weak": f"{doubted} departs from the other channels, but too faintly to be blamed.",
+        "self-taught": f"{doubted} reads far outside its usual range, no other channel shows why, "
         "and no clean record says that it may.",
         "pending": "The monitor has not found its cause.",
         "unexcited": "The clean record never showed what "

@@ -106,7 +106,17 @@ class IncidentLog:
             )
         if len(doubted) and alarmed and all(entry.event.cause == "sensor" for entry in self.open):
             shown = tuple(doubted[np.argsort(-np.abs(sample.scores[doubted]))][:4].tolist())
-            self._add(Event("unknown", now - 1, now, shown, "pending", frozenset(doubted.tolist())))
+            self._add(
+                Event(
+                    "unknown",
+                    now - 1,
+                    now,
+                    shown,
+                    "pending",
+                    frozenset(doubted.tolist()),
+                    confidence=0.5,
+                )
+            )
 
     def review(self, memory: MonitorState, events: list[Event]) -> None:
         """Put the events of a review in place of what was known of its samples."""
