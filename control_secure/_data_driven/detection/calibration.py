@@ -8,6 +8,7 @@ from scipy.special import ndtri
 from ..._filtering.kalman import Filter
 from ..._filtering.whiteness import CLIP, heavy_tailed
 from ..._numerics.arrays import OVERLAP, Array, Mask, complete_rows, cut_at_gaps, rms
+from ..._stages.candidates.search import CLEAR
 from ..._stages.score.fitted import TYPICAL_FALSE_ALARM
 from .detector import chance
 from .statistics import Residuals, statistics_for
@@ -21,6 +22,8 @@ _MARGIN = 1.35
 DRIFT_MARGIN = 2.0
 #: The chance of finding drift in a record that has none.
 _DRIFT_CHANCE = 1e-3
+#: The standard errors by which chance may widen a statistic.
+_CHANCE_SPREAD = 2.0
 #: The windows in which a clean record has to pass the exact tests.
 _LENGTHS = [1, 32, 128, 512]
 
@@ -73,7 +76,7 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
         and _is_gaussian(scores, thresholds, _LENGTHS)
         and _is_gaussian(own, thresholds, [1])
     ):
-        return baseline
+        return replace(baseline, inflation=np.maximum(inflation, _dispersion(scores)))
     # The fewer the samples for each channel, the more is left that it has not done.
     margin = _MARGIN + 2 * (u.shape[1] + y.shape[1]) / len(y)
     varies = heavy_tailed(own.spikes)
@@ -81,16 +84,31 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     return replace(baseline, margin=margin, volatility=volatility)
 
 
+def _dispersion(scores: Residuals) -> Array:
+    """Return the greatest RMS of a clean statistic over many samples, less what chance gives.
+
+    The error of a mild nonlinearity is small in each sample, but it lasts, and so adds up.
+    """
+    tests = (t for t in statistics_for(scores.samples // 8) if t.length in _LENGTHS[1:])
+    excess = [
+        rms(scores(test)) - _CHANCE_SPREAD * np.sqrt(test.length / scores.samples / 2)
+        for test in tests
+        if test.shape in ("step", "gain")
+    ]
+    return np.asarray(np.max([np.ones(scores.spikes.shape[1]), *excess], axis=0))
+
+
 def _is_gaussian(scores: Residuals, thresholds: Thresholds, lengths: list[int]) -> bool:
     """Tell whether clean innovations have no trend and no heavy tails, and pass the exact tests."""
     samples, sensors = scores.spikes.shape
     time = np.linspace(-1, 1, samples)
     trend = np.abs(time @ np.clip(scores.spikes, -CLIP, CLIP)) / np.linalg.norm(time)
-    if heavy_tailed(scores.spikes) or np.any(trend > -ndtri(_DRIFT_CHANCE / sensors)):
+    if heavy_tailed(scores.spikes) or np.any(trend > -ndtri(_DRIFT_CHANCE / sensors / 2)):
         return False
     return all(
         np.all(
-            scores(test)
+            # Any mild nonlinearity follows the signal a little, so a gain has to fail clearly.
+            scores(test) / (CLEAR if test.shape == "gain" else 1)
             <= thresholds.threshold(test, chance(TYPICAL_FALSE_ALARM, test, samples, sensors), 1.0)
         )
         for test in statistics_for(samples)

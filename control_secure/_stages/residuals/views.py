@@ -143,7 +143,7 @@ def _across_gaps(
     """Let each gap follow its estimate, lest the other channels misfit there.
 
     Channels that are missing together each move the other's estimate, so the fixed point is
-    sought with Anderson's acceleration (Walker and Ni, 2011).
+    sought with Anderson's acceleration.
     """
     share = (gaps / np.maximum(gaps.sum(axis=0), 1))[gaps]
     room = share * np.repeat(enough, gaps.sum(axis=1))
