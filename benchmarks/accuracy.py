@@ -1,7 +1,6 @@
 """Accuracy on measured and simulated plants: ``python -m benchmarks.accuracy [PART ...]``."""
 
 import argparse
-from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -137,13 +136,16 @@ def smallest_bias():
     save_figure("smallest_bias", figure)
 
 
+def _on_a_rig(name):
+    return cases.simulated(cases.simulated_rigs()[name], 300, 10)
+
+
 def simulated():
     keys = ("windows", "false alarms", "clear attacks", "named", "kind right", "wrong blame")
     rigs = cases.simulated_rigs()
-    trial = partial(cases.simulated, clean_windows=300, attacked_windows=10)
     rows = [
         {"Plant": name} | {key.capitalize(): counts[key] for key in keys}
-        for name, counts in zip(rigs, in_parallel(trial, rigs.values(), "plants"), strict=True)
+        for name, counts in zip(rigs, in_parallel(_on_a_rig, list(rigs), "plants"), strict=True)
     ]
     rows.append(
         {"Plant": "all"} | {key: sum(row[key] for row in rows) for key in list(rows[0])[1:]}

@@ -82,7 +82,11 @@ class _Block:
             events += concluded(event, odds, odds > self.threshold)
         for claim in (each for each in left if each.odds > self.threshold - fitted.DOUBT):
             events += concluded(self._described(claim), claim.odds, False)
-        for span in spans_of(self.misfit > self.threshold + max(self.size - fitted.PLANT_ROOM, 0)):
+        excess = self.misfit - self.threshold - max(self.size - fitted.PLANT_ROOM, 0)
+        # Heavy-tailed noise passes any limit for a sample or two.
+        for span in (
+            s for s in spans_of(excess > 0) if s.stop - s.start > 3 or excess[s].max() > 1
+        ):
             upset = plant_event(span, self.ratios, self.live, self.reference, log)
             events.append(replace(upset, confidence=float(expit(self.misfit[span]).mean())))
         return events
