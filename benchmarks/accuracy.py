@@ -72,7 +72,7 @@ def whole_logs():
     add("mast", f"each sensor's status matches the log on at least {1 - errors.max():.1%} of rows")
     verdict, share = field.river()
     add(
-        "river", f"{share:.0%} of the falsified cells named; {len(verdict.attacked)} sensors blamed"
+        "river", f"{share:.1%} of the falsified cells named; {len(verdict.attacked)} sensors blamed"
     )
     blamed, undecided = cases.overdriven_mirror(20)
     add("mirror at 200 mV, 20 windows", f"{blamed:.0%} with blame; {undecided:.0%} with doubt")
