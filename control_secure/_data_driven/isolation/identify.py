@@ -57,7 +57,9 @@ def identify_attacks(
     trusted : str, int or list, optional
         Sensors and inputs known to be honest. An index means a sensor.
     false_alarm : float, optional
-        The chance that this call finds fault with an attack-free record.
+        The chance that this call finds fault with an attack-free record. Where
+        the noise is not Gaussian and stationary, a smaller one still gives
+        fewer alarms, but the chance is not guaranteed.
     tolerance : float or mapping, optional
         The deviation, in sensor units, that does not count as an attack. A
         sensor without one gets `Behavior.tolerance`.
