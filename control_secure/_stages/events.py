@@ -5,6 +5,9 @@ from dataclasses import dataclass, field, replace
 
 from .._numerics.arrays import Array, Subset
 
+#: The most sensors named as showing a plant event.
+SHOWN = 4
+
 
 @dataclass(frozen=True)
 class Finding:

@@ -31,9 +31,9 @@ from .volatility import Volatility
 _CACHE_CELLS = 2**24
 #: Samples in which a filter is taken to settle to an offset.
 SETTLING = 256
-#: Noise more coloured than this is drift, which has its own allowance.
+#: Noise more coloured than this is drift, for which the exact score does not hold.
 _MOST_COLOUR = 6.0
-#: The model's error for the worst of several sensors or spells, over that for a typical one.
+#: The model's error for the worst of several sensors, over that for a typical one.
 _WORST = 3.0
 #: A sensor with noise of the first variance says nothing. Where the theory fails, no channel is
 #: believed to have less than the second: a model can learn a few rare events by heart.
@@ -196,10 +196,9 @@ class Thresholds:
             width = -ndtri(chance) * np.sqrt(1 + share)
             return np.asarray(level * width + (level - 1) * np.sqrt(4.5 * test.length))
         width = -ndtri(chance / 2) * np.sqrt(1 + share * (1 + leverage))
-        spread = inflation
         if test.shape in ("step", "ramp"):
-            spread = np.maximum(spread, self._low_frequency_inflation(test.length))
-        return np.asarray(width * spread + self.allowance(test))
+            inflation = np.maximum(inflation, self._low_frequency_inflation(test.length))
+        return np.asarray(width * inflation + self.allowance(test))
 
     def _low_frequency_inflation(self, length: int) -> Array:
         """Return the inflation of a sum over `length` samples.

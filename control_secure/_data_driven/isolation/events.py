@@ -28,16 +28,16 @@ def events_of(bank: LearnedBank, steps: Array) -> list[Event]:
     if not formulas:
         return _scored(bank, steps)
     events = _scored(bank.without(frozenset(each.tag for each in formulas)), steps)
-    broken = np.any([each.broken(bank.u, bank.y) for each in formulas], axis=0)
+    breaks = [each.broken(bank.u, bank.y) for each in formulas]
+    broken = np.any(breaks, axis=0)
     if broken.any():
         inside = [e for e in _scored(bank, steps) if broken[e.start : e.stop].any()]
         events = merged(inside + [e for e in events if broken[e.start : e.stop].mean() < 0.5])
 
     def repeating(event: Event) -> Subset:
         false = event.undecided.union(event.findings if event.cause == "sensor" else ())
-        holding = (
-            f for f in formulas if not f.broken(bank.u, bank.y)[event.start : event.stop].any()
-        )
+        rows = slice(event.start, event.stop)
+        holding = (f for f, own in zip(formulas, breaks, strict=True) if not own[rows].any())
         return frozenset(
             f.tag for f in holding if false.intersection((f.sources - inputs).tolist())
         )

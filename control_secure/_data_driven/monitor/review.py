@@ -100,7 +100,7 @@ class Reviewer:
         # The fitted score keeps no rate. There the CUSUMs, which call for reviews, keep it.
         false_alarm = tuning.false_alarm if baseline.gaussian else TYPICAL_FALSE_ALARM
         settings = u, y, false_alarm, self.max_attacked, *self.trusted
-        if assumed.any() and baseline.gaussian:
+        if assumed.any():
             # Beside a fault that is already known, a lying sensor is found far sooner.
             columns = assumed[:-1].reshape(-1, UNKNOWNS)
             allowed = np.c_[columns, assumed[-1] * np.eye(len(columns), order)]

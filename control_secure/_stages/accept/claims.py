@@ -7,8 +7,8 @@ import numpy as np
 from scipy.special import expit
 
 from ..._numerics.arrays import Array, Mask, rms, subset_of
-from ..events import Event, Hypothesis, Trace, shifted
-from ..evidence.diagnosis import UNINFORMED, as_actuator, diagnose, evidence_over_time
+from ..events import SHOWN, Event, Hypothesis, Trace, shifted
+from ..evidence.diagnosis import UNINFORMED, as_actuator, diagnose_near, evidence_over_time
 from ..evidence.table import Reference
 from ..residuals.views import OWN, Residuals
 
@@ -16,8 +16,6 @@ from ..residuals.views import OWN, Residuals
 CERTAIN = 10.0
 #: The least rows of estimate that are kept around an event.
 _CONTEXT = 256
-#: The most sensors named as showing a plant event.
-_SHOWN = 4
 
 
 @dataclass(frozen=True)
@@ -73,11 +71,11 @@ def described(claim: Claim, live: Residuals, reference: Reference, log: Log) -> 
     if j < inputs:
         cause, found = (
             "input",
-            as_actuator(diagnose(reading - seen, reading, taps, span=span), seen),
+            as_actuator(diagnose_near(reading - seen, reading, taps, span), seen),
         )
     else:
         cause, j = "sensor", j - inputs
-        found = diagnose(reading + 0 * seen, reading - error, taps, span=span)
+        found = diagnose_near(reading + 0 * seen, reading - error, taps, span)
     if claim.odds == CERTAIN:
         found = replace(found, start=span.start, stop=span.stop)
     # The model's errors on the clean record are not out of fold, so they count double.
@@ -106,7 +104,7 @@ def plant_event(
     )
     own = ratios[inputs:, span]
     past, ranked = subset_of(own.max(axis=1) > 1), np.argsort(-own.mean(axis=1)).tolist()
-    shown, traces = tuple(j for j in ranked[:_SHOWN] if j == ranked[0] or j in past), {}
+    shown, traces = tuple(j for j in ranked[:SHOWN] if j == ranked[0] or j in past), {}
     for j in shown:
         view, k = reference.spread[:OWN, inputs + j].argmin(), inputs + j
         traces[j] = Trace(live.reading[k, rows] - live.deviation[view, k, rows])

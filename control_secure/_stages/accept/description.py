@@ -9,7 +9,7 @@ from ..._numerics.arrays import Array, Subset, covariance_root, indices, overlap
 from ..._numerics.recursions import propagate
 from ..._pacing import spend
 from ..bank import COVERED
-from ..events import PLANT, Event, Finding, Hypothesis, Trace, shifted
+from ..events import PLANT, SHOWN, Event, Finding, Hypothesis, Trace, shifted
 from ..evidence.diagnosis import (
     as_actuator,
     basis_of,
@@ -22,8 +22,6 @@ from ..evidence.reconstruction import traces_of
 from ..score.changed_plant import changed_plant
 from ..score.exact import MOST_CAUSES, Explanation, Isolator
 
-#: The most sensors named as showing a plant event.
-_SHOWN = 4
 #: Sensors whose spans differ by no more samples than this are one incident.
 _TOGETHER = 2
 #: A bias is noticed at so many deviations of its statistic.
@@ -220,7 +218,7 @@ def _showing(isolator: Isolator, allowed: Hypothesis) -> tuple[tuple[int, ...], 
     detector, kept = isolator.detector(allowed), isolator.kept(allowed)
     ratios = dict(zip(indices(kept).tolist(), detector.ratios(kept), strict=True))
     ranked = detector.ranking(kept)
-    shown = tuple(j for j in ranked[:_SHOWN] if j == ranked[0] or ratios[j] > 1)
+    shown = tuple(j for j in ranked[:SHOWN] if j == ranked[0] or ratios[j] > 1)
     drawn = frozenset(shown[: max(len(kept) // 2, 1)])
     if not kept - drawn:
         return shown, {}

@@ -58,37 +58,47 @@ class _Block:
         self._look(log.u, log.y)
 
     def events(self) -> list[Event]:
+        left, events = self._accept(), []
+        for claim, event in self.masked.items():
+            odds = self._in_context(claim)
+            events += concluded(event, odds, odds > self.threshold)
+        for claim in (each for each in left if each.odds > self.threshold - fitted.DOUBT):
+            events += concluded(self._described(claim), claim.odds, False)
+        return events + self._plant_events()
+
+    def _accept(self) -> list[Claim]:
+        """Mask the exact copies and then the best claims; return the claims that are left."""
         log = self.log
         runs = [(j, run) for j in log.suspects for run in stretches(log.copied[j])]
         runs = [(j, run) for j, run in runs if log.replayed[j, run].all() or self._is_stuck(j, run)]
         self._mask([Claim(CERTAIN, j, run.start, run.stop) for j, run in runs])
-        left, order = self._rounds(log.suspects), list(self.masked)
+        left, order = self._rounds(log.suspects), list(self.masked)[len(runs) :]
         # What was accepted beside a liar that still counted is weighed again without that one.
         hasty = [
             claim
             for k, claim in enumerate(order)
-            if k >= len(runs)
-            and any(2 * claim.overlap(c) > claim.stop - claim.start for c in order[k + 1 :])
+            if any(2 * claim.overlap(c) > claim.stop - claim.start for c in order[k + 1 :])
         ]
-        if hasty:
-            self._mask([], hasty)
-            left = self._rounds(self._channels(hasty + left))
-        events = []
-        for claim, event in self.masked.items():
-            rows = slice(claim.start, claim.stop)
-            drive = log.drive[rows] * (claim.channel >= self.inputs)
-            odds = fitted.with_rival(claim.odds - self.size, self.misfit[rows], drive)
-            odds = CERTAIN if claim.odds == CERTAIN else odds
-            events += concluded(event, odds, odds > self.threshold)
-        for claim in (each for each in left if each.odds > self.threshold - fitted.DOUBT):
-            events += concluded(self._described(claim), claim.odds, False)
-        excess = self.misfit - self.threshold - max(self.size - fitted.PLANT_ROOM, 0)
-        # Heavy-tailed noise passes any limit for a sample or two.
-        for span in (
-            s for s in spans_of(excess > 0) if s.stop - s.start > 3 or excess[s].max() > 1
-        ):
-            upset = plant_event(span, self.ratios, self.live, self.reference, log)
-            events.append(replace(upset, confidence=float(expit(self.misfit[span]).mean())))
+        if not hasty:
+            return left
+        self._mask([], hasty)
+        return self._rounds(self._channels(hasty + left))
+
+    def _in_context(self, claim: Claim) -> float:
+        """Return a masked claim's log odds, given the record's size and the plant as a rival."""
+        if claim.odds == CERTAIN:
+            return CERTAIN
+        rows = slice(claim.start, claim.stop)
+        drive = self.log.drive[rows] * (claim.channel >= self.inputs)
+        return fitted.with_rival(claim.odds - self.size, self.misfit[rows], drive)
+
+    def _plant_events(self) -> list[Event]:
+        excess, events = self.misfit - self.threshold - max(self.size - fitted.PLANT_ROOM, 0), []
+        for span in spans_of(excess > 0):
+            # Heavy-tailed noise passes any limit for a sample or two.
+            if span.stop - span.start > 3 or excess[span].max() > 1:
+                upset = plant_event(span, self.ratios, self.live, self.reference, self.log)
+                events.append(replace(upset, confidence=float(expit(self.misfit[span]).mean())))
         return events
 
     def _is_stuck(self, channel: int, rows: slice) -> bool:

@@ -75,25 +75,9 @@ def evidence_over_time(deviation: Array, taps: Array) -> Array:
 
 
 def diagnose(
-    reading: Array,
-    estimate: Array,
-    taps: Array,
-    copied: Finding | None = None,
-    span: slice | None = None,
+    reading: Array, estimate: Array, taps: Array, copied: Finding | None = None
 ) -> Finding:
-    """Describe the attack on one sensor; `copied` is a freeze or replay already seen.
-
-    If the attack's `span` is roughly known, its edges move only a little, to fit a known kind.
-    """
-    if span is not None:
-        near = np.abs(np.arange(len(reading)) - (span.start + span.stop) / 2)
-        near = near <= (span.stop - span.start) / 2 + _FEWEST
-        found = diagnose(np.where(near, reading, estimate), estimate, taps, copied)
-        start, stop = (
-            fitted if abs(fitted - given) < _FEWEST and found.kind != "other" else given
-            for fitted, given in ((found.start, span.start), (found.stop, span.stop))
-        )
-        return replace(found, start=min(start, span.stop - 1), stop=max(stop, start + 1))
+    """Describe the attack on one sensor; `copied` is a freeze or replay already seen."""
     known = np.flatnonzero(~np.isnan(reading - estimate))
     if len(known) < 2:
         return copied or Finding("other", 0, len(reading), 0.0)
@@ -114,6 +98,18 @@ def diagnose(
     if found.kind in ("bias", "ramp", "gain"):
         return found
     return replace(found, size=float(np.sqrt(np.mean(deviation[found.start : found.stop] ** 2))))
+
+
+def diagnose_near(reading: Array, estimate: Array, taps: Array, span: slice) -> Finding:
+    """Describe an attack whose `span` is roughly known. Its edges move to fit a known kind."""
+    away = np.abs(np.arange(len(reading)) - (span.start + span.stop) / 2)
+    near = away <= (span.stop - span.start) / 2 + _FEWEST
+    found = diagnose(np.where(near, reading, estimate), estimate, taps)
+    start, stop = (
+        fitted if abs(fitted - given) < _FEWEST and found.kind != "other" else given
+        for fitted, given in ((found.start, span.start), (found.stop, span.stop))
+    )
+    return replace(found, start=min(start, span.stop - 1), stop=max(stop, start + 1))
 
 
 def basis_of(taps: Array) -> str:
