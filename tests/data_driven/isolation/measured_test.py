@@ -23,27 +23,51 @@ def test_log_trial(data):
 
 
 def missed(*values, reason):
-    return pytest.param(*values, marks=pytest.mark.xfail(reason=reason, raises=AssertionError))
+    """Return a case that the product fails. It has to lose this mark once it passes."""
+    mark = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
+    return pytest.param(*values, marks=mark)
+
+
+@cache
+def short_windows(name):
+    return windows.on_a_record(name, {"mirror": 5, "frame": 2}.get(name, 10))
 
 
 @pytest.mark.parametrize(
-    ("name", "count", "exact"),
+    ("name", "exact"),
     [
-        missed("mirror", 5, 0.99, reason="faint noise on one of three sensors stays undecided"),
-        ("frame", 2, 0.9),
-        ("steam", 10, 0.75),
-        missed("mast", 10, 0.85, reason="an anemometer is now and then taken for its twin"),
-        ("evaporator", 10, 0.35),
+        missed("mirror", 0.99, reason="faint noise on one of three sensors stays undecided"),
+        ("frame", 0.9),
+        ("steam", 0.75),
+        ("mast", 0.85),
+        ("evaporator", 0.35),
     ],
 )
-def test_short_windows(data, name, count, exact):
-    result = windows.on_a_record(name, count)
-    assert result["exact"] >= exact
-    assert result["false alarm"] <= 0.02
-    assert result["wrong blame"] <= 0.02
+def test_short_windows_name_the_liar(data, name, exact):
+    assert short_windows(name)["exact"] >= exact
+
+
+@pytest.mark.parametrize("name", ["mirror", "frame", "steam", "mast", "evaporator"])
+def test_short_windows_raise_no_false_alarm(data, name):
+    assert short_windows(name)["false alarm"] <= 0.02
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "mirror",
+        "frame",
+        "steam",
+        missed("mast", reason="an honest sensor is now and then blamed for a faint fault"),
+        "evaporator",
+    ],
+)
+def test_short_windows_blame_no_honest_sensor(data, name):
+    assert short_windows(name)["wrong blame"] <= 0.02
 
 
 def test_the_overdriven_mirror_is_not_blamed(data):
+    assert cases.overdriven_mirror(4)[0] == 0
     assert cases.overdriven_mirror(20)[0] <= 0.05
 
 

@@ -109,6 +109,8 @@ def test_a_long_clean_run(rng):
     u, y, _ = rig.arrays(rng, 1_000_000)
     alarms, quiet, sizes = 0, True, []
     for k in range(len(u)):
+        if k == 200_000:
+            assert alarms <= 6
         if k == 970_000:
             tracemalloc.start()
         if k in (980_000, 999_999):
