@@ -1,4 +1,7 @@
-"""The one place where responses are unpacked, checked and built."""
+"""The one place where responses are unpacked, checked and built.
+
+python-control is slow to import, so a log is read, or refused, without it.
+"""
 
 import re
 import unicodedata
@@ -8,7 +11,6 @@ from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Any, TypeAlias
 
-import control as ct
 import numpy as np
 
 from .._numerics.arrays import Array, Indices, Mask
@@ -79,6 +81,8 @@ class Record:
 
     def response(self) -> Response:
         """Return the record as a response that shares no memory with it."""
+        import control as ct
+
         driven = self.u.shape[1] > 0
         response = ct.TimeResponseData(
             self.t.copy(),
@@ -227,6 +231,8 @@ def suffixed(label: str, suffix: str) -> str:
 
 
 def _traces(response: Response, name: str) -> list[Record]:
+    import control as ct
+
     if isinstance(response, ct.InputOutputSystem):
         raise TypeError(
             f"{name} is a system, but a response belongs here; simulate it first, as in "
