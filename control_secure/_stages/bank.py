@@ -45,8 +45,6 @@ class Bank(ABC):
     #: The variance of the model's response to an input of unit power, over the noise's. It is
     #: about n / N for order n from N samples (Ljung, 1985), and zero for a given model.
     model_error: float = 0.0
-    #: Whether each channel is in units of its deviation, so that faults compare by their size.
-    standardised: bool = False
 
     @abstractmethod
     def detector(
@@ -84,6 +82,10 @@ class Bank(ABC):
     def drive(self, rows: slice, kept: Subset) -> Array:
         """Return by what factor each row is beyond the range in which the model is known."""
         return np.zeros(len(self.y[rows]))
+
+    def extrapolation(self, rows: slice) -> float:
+        """Return the variance, over the noise's, that unusual inputs add to the model's error."""
+        return 0.0
 
     def unexcited(self, rows: slice) -> Subset | None:
         """Return the inputs that do, in some rows, what the model was never shown, if any do."""

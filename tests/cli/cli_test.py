@@ -124,6 +124,11 @@ def test_written_names_are_not_formulas(run, tmp_path):
     assert (tmp_path / "r.csv").read_text().startswith("time,force,l2,l3,'=1+1\n")
 
 
+def test_the_reader_loads_without_python_control():
+    code = "import sys; from control_secure import read_log; print('control' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
+
+
 def test_help_imports_nothing_slow():
     code = (
         "import sys, control_secure._cli; print({'numpy', 'control', 'pandas'} & set(sys.modules))"

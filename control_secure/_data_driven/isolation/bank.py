@@ -45,7 +45,7 @@ class LearnedBank(Bank):
         if breaks is not None and baseline.gaussian:
             self.u[breaks] = np.nan
         self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
-        self.exact, self.standardised = learned.exact, True
+        self.exact = learned.exact
         self.model_error = 0.0 if self.exact else self.model.order / baseline.samples
         self.absent = subset_of(mostly_missing(self.y))
         #: The sensors that move now but did not before.
@@ -87,6 +87,9 @@ class LearnedBank(Bank):
         y = baseline.conditioning.wrapping.continuous(self.y[rows], chosen)[:, chosen]
         reach = np.nan_to_num(np.abs(2 * y - low - high) / (high - low + 0.1))
         return np.maximum(self._drive[rows], reach.max(axis=1, initial=0.0))
+
+    def extrapolation(self, rows: slice) -> float:
+        return self.model_error * max(float(self._leverage[rows].mean()) - 1, 0.0)
 
     def unexcited(self, rows: slice) -> Subset | None:
         novel = np.asarray(self.novel[rows].any(axis=0))

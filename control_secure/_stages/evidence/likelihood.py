@@ -10,6 +10,9 @@ where l are the eigenvalues of the information ``(g * Phi)' (g * Phi)`` and s th
 ``(g * Phi)' e`` along its axes. The logarithm is the price of each free parameter. Phi is a
 step, a pulse, a ramp, white noise, a random walk, its integral, or the channel's own signal
 with an offset, whichever is likeliest.
+
+A sensor's gain also scales its noise. Taking a share a off N readings has the Jacobian
+``N log(1 - a)``, which to second order takes N off the score and adds N to the information.
 """
 
 from typing import Any, NamedTuple
@@ -42,13 +45,15 @@ class Fit(NamedTuple):
 
 
 class Evidence:
-    """The whitened innovations `white` (T, p) of a filter, around a `span` that misfits.
+    """The `innovations` (T, p) of a filter, around a `span` that misfits.
 
-    They are summed between knots, which lie at each sample near the span's edges and wider apart
-    elsewhere. So a fault's transient counts, and so does a faint and lasting offset.
+    Healthy ones are `spread` times as large as the filter expects. They are whitened and summed
+    between knots, which lie at each sample near the span's edges and wider apart elsewhere. So a
+    fault's transient counts, and so does a faint and lasting offset.
     """
 
-    def __init__(self, kalman: Filter, white: Array, span: slice) -> None:
+    def __init__(self, kalman: Filter, innovations: Array, spread: float, span: slice) -> None:
+        white = innovations @ kalman.whitener.T
         # A slow fault begins well before it shows.
         lead = min(max((span.stop - span.start) // 2, 2 * _KNOTS), _LONGEST // 4)
         first = max(span.start - lead, 0)
@@ -61,11 +66,12 @@ class Evidence:
         self.kalman, self.rows = kalman, slice(first, last)
         self.knots = np.unique(np.clip(knots, first, last)) - first
         self.roots = np.sqrt(np.diff(self.knots))
-        self.shrunk = max(np.abs(white).max(initial=0.0) / _LARGEST, 1.0)
+        self.shrunk = max(np.abs(white).max(initial=0.0) / _LARGEST, spread)
         white = white[self.rows] / self.shrunk
         self.sums = np.add.reduceat(white, self.knots[:-1]) / self.roots[:, None]
-        #: The log likelihood ratio of a cause that explained all the excess.
-        self.attainable = (np.sum(self.sums**2) - 2 * self.sums.size) / 2
+        attainable = (np.sum(self.sums**2) - 2 * self.sums.size) / 2
+        #: The log likelihood ratio of a cause that explained all the excess, if that is gross.
+        self.gross = attainable if attainable > white[: 2 * _KNOTS].size else -np.inf
 
     def of(
         self, state: Array, sensors: Array, signal: Array | None = None, roughly: bool = False
@@ -107,11 +113,20 @@ class Evidence:
             ]
         if signal is not None:
             # What the signal explains beyond an offset on the same stretch.
-            signal = np.clip(np.nan_to_num(signal[self.rows]), -1e50, 1e50)
-            gains = self._following(step, signal - signal.mean())
+            signal = np.clip(signal[self.rows], -1e50, 1e50)
+            read = ~np.isnan(signal)
+            signal = np.where(read, signal - signal[read].sum() / max(read.sum(), 1), 0.0)
+            gains, scale = self._following(step, signal), self.shrunk / unit
             shared, whole = _crossed(gains @ steps.T), _crossed(gains @ gains.T)
             left = np.abs(whole - shared**2 / own) + 1e-9 * whole.max() + 1e-300
-            added = (_between(gains @ sums) - shared / own * _between(score)) ** 2 / left
+            beyond = _between(gains @ sums) - shared / own * _between(score)
+            if not state.any():
+                # A sum counts as one reading, or as less if the sensor is quieter than its model.
+                counts = np.add.reduceat(read * 1.0, self.knots[:-1]) / roots**2
+                counts = _between(np.cumsum(counts[::-1])[::-1]) * scale**2
+                counts = np.clip(counts, -left, left)
+                beyond, left = beyond - counts / scale, left + np.abs(counts)
+            added = beyond**2 / left
             squares = pulses / own + added / left * signal.var()
             fits.append(_likeliest(pulses + added, squares, 2, 2 * edge))
         return [Fit(ratio, size * self.shrunk / unit) for ratio, size in fits]

@@ -133,9 +133,11 @@ class Isolator(Hypotheses):
     def _by_size(
         self, rest: Hypothesis, tied: list[Hypothesis], decisive: float
     ) -> list[Hypothesis]:
-        """Return the `tied` causes that stay close once their sizes count, the likeliest first."""
-        odds = self.odds(rest)
-        if self.bank.exact or not self.bank.standardised or not odds.keys() >= set(tied):
+        """Return the `tied` causes that stay close once their sizes count, the likeliest first.
+
+        Sizes compare only under a model learned from noisy data, whose channels are standardised.
+        """
+        if not self.bank.model_error or not (odds := self.odds(rest)).keys() >= set(tied):
             return tied
         tied = sorted(tied, key=odds.__getitem__, reverse=True)
         least = odds[tied[0]] - decisive

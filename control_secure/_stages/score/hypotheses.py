@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from ..._filtering.gaps import predict_states
 from ..._filtering.kalman import Filter
 from ..._numerics.arrays import Array, Subset, indices
 from ..bank import Bank
@@ -46,6 +45,8 @@ class Hypotheses:
     def __init__(self, bank: Bank, rows: slice, spans: list[slice], given: Subset) -> None:
         self.bank, self.rows, self.spans, self.given = bank, rows, spans, given
         self.span = span = spans[0]
+        #: From the first span to the last, all of which a single cause has to explain.
+        self.extent = slice(span.start, spans[-1].stop)
         self.pool = bank.sensors - given
         self.has_lead_in = span.start >= _LEAD_IN + bank.model.order // len(self.pool)
         self._nominal = bank.detector(rows)
@@ -130,8 +131,10 @@ class Hypotheses:
         if hypothesis not in self._rankings:
             bank, detector, kept = self.bank, self.detector(hypothesis), self.kept(hypothesis)
             kalman, chosen, order = detector.filter(kept), indices(kept), bank.model.order
-            white = detector.innovations(kept) @ kalman.whitener.T / detector.spread(kept)
-            evidence = Evidence(kalman, white, self.first_span(hypothesis))
+            errors = detector.innovations(kept)
+            spread = detector.spread(kept) * np.sqrt(1 + bank.extrapolation(self.rows))
+            span = self.first_span(hypothesis) if hypothesis else self.extent
+            evidence = Evidence(kalman, errors, spread, span)
             columns: dict[Hypothesis, tuple[Array, Array]] = {}
             most = self._most_sensors()
             suspects = [j for j in detector.ranking(kept) if j not in bank.trusted]
@@ -149,16 +152,12 @@ class Hypotheses:
             }
             ratios = {cause: max(shapes).ratio for cause, shapes in fits.items()}
             # A direction would fit anything that has no more values than it has entries.
-            values = (len(white) - self.span.start) * (len(kept) - 1)
+            values = (len(errors) - self.span.start) * (len(kept) - 1)
             if bank.plant_events and not hypothesis.plant and values > 2 * order > 0:
                 direction = self.columns(hypothesis, PLANT)[:order, 0]
                 ratio = max(evidence.of(direction, np.zeros(len(kept)))).ratio
                 ratios[PLANT] = ratio - parameter_price(ratio, order - 1)
-            least = (
-                _PLAUSIBLE * evidence.attainable
-                if evidence.attainable > white[:96].size
-                else -np.inf
-            )
+            least = _PLAUSIBLE * evidence.gross
             ranked = sorted(ratios, key=ratios.__getitem__, reverse=True)
             self._rankings[hypothesis] = {c: ratios[c] for c in ranked if ratios[c] > least}
         return self._rankings[hypothesis]
@@ -175,15 +174,10 @@ class Hypotheses:
         }
 
     def _carried(self, hypothesis: Hypothesis, cause: Hypothesis) -> Array:
-        """Return an input's record, or what the other channels predict of a sensor."""
+        """Return an input's record, or a sensor's readings."""
         if cause.inputs:
             return self.bank.recorded(min(cause.inputs))[self.rows]
-        detector, kept = self.detector(hypothesis), self.kept(hypothesis | cause)
-        model, sensor = detector.model, min(cause.sensors)
-        kept = kept or self.kept(hypothesis)
-        u, y = detector.signals(kept)
-        states = predict_states(detector.filter(kept), u, y[:, indices(kept)])
-        return np.asarray(states @ model.C[sensor] + u @ model.D[sensor])
+        return self.detector(hypothesis).signals(self.kept(hypothesis))[1][:, min(cause.sensors)]
 
     def first_span(self, hypothesis: Hypothesis) -> slice:
         """Return the first span that still misfits under a hypothesis."""
@@ -202,8 +196,8 @@ class Hypotheses:
         if not (hypothesis.inputs and self.bank.model_error):
             return 0.0
         kept = self.kept(hypothesis)
-        kalman, rows = self._nominal.filter(kept), slice(self.span.start, self.spans[-1].stop)
-        white = np.clip(self._nominal.innovations(kept)[rows] @ kalman.whitener.T, -1e50, 1e50)
+        kalman, errors = self._nominal.filter(kept), self._nominal.innovations(kept)[self.extent]
+        white = np.clip(errors @ kalman.whitener.T, -1e50, 1e50)
         excess = max(np.sum(white**2) / len(white) - len(kept), 0.0)
         reach = max(self._information(kalman, kept, self.bank.inputs[i]) for i in hypothesis.inputs)
         return float(min(excess / reach, _RANGE**2))
@@ -239,7 +233,7 @@ class Hypotheses:
 
     def _forgiven(self, rest: Hypothesis, cause: Hypothesis) -> float:
         """Return how much the model's error may take off the log likelihood of an input's fault."""
-        values = (self.spans[-1].stop - self.span.start) * len(self.kept(rest))
+        values = (self.extent.stop - self.extent.start) * len(self.kept(rest))
         power = self._power(Hypothesis(rest.sensors) | cause)
         return values * power * self.bank.model_error / 2
 

@@ -5,7 +5,9 @@ import numpy as np
 import pytest
 
 import control_secure as cs
-from benchmarks.causes import ACTUATOR_KINDS, actuator_fault
+from benchmarks.causes import ACTUATOR_KINDS, actuator_fault, random_rig
+from benchmarks.habits import TANK_NOISE, tanks
+from benchmarks.learning import bump_test
 from benchmarks.records import response
 from benchmarks.simulation import Rig, random_plant, run
 from control_secure._filtering.kalman import Filter, Model
@@ -63,6 +65,36 @@ def test_a_sensors_gain_does_not_get_its_actuator_blamed(lags, sensor):
     assert verdict.attacked + verdict.undecided == (f"y[{sensor}]",)
 
 
+def test_a_sensors_gain_is_named_where_feedback_makes_an_input_follow_its_reading():
+    rig = Rig(ct.ss(np.diag([-1.0, 0.5]), np.eye(2), np.eye(2), 0, 1), feedback=True)
+    rng = np.random.default_rng(0)
+    behavior = cs.learn_behavior(response(*rig.arrays(rng, 4000)[:2]))
+    for _ in range(4):
+        u, y, _ = rig.arrays(rng, 300)
+        y[150:, 0] *= 1.5
+        assert named(behavior, response(u, y)) == ("y[0]",)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_a_healthy_sensors_own_noise_is_no_evidence_of_a_gain(noise):
+    one = np.ones((1, 1))
+    kalman = Filter(Model(0 * one, one, one, 0 * one, 0 * one, one, 0 * one))
+    y = noise * np.random.default_rng(9).standard_normal((400, 1))
+    fits = Evidence(kalman, y, 1.0, slice(150, 260)).of(np.zeros(1), np.ones(1), y[:, 0])
+    assert fits[-1].ratio < 0
+
+
+def test_the_error_of_a_model_from_a_bump_test_is_no_plant_event():
+    assert all(bump_test(random_rig(rng), rng) for rng in map(np.random.default_rng, (23, 26)))
+
+
+def test_a_faint_fault_is_weighed_on_all_of_its_spans():
+    rng = np.random.default_rng(22)
+    behavior, (u, y) = cs.learn_behavior(response(*tanks(rng, 4000))), tanks(rng, 600)
+    y[300:, 0] += np.linspace(0, 6 * TANK_NOISE, 300)
+    assert named(behavior, response(u, y)) == ("y[0]",)
+
+
 def test_a_long_fault_of_an_actuator_is_allowed_the_models_error():
     found = []
     for seed in range(5):
@@ -100,7 +132,7 @@ def test_the_summed_signatures_are_those_of_a_convolution():
     rng = np.random.default_rng(7)
     one = np.ones((1, 1))
     kalman = Filter(Model(0.5 * one, one, one, 0 * one, one, one, 0 * one))
-    evidence = Evidence(kalman, rng.standard_normal((400, 1)), slice(150, 260))
+    evidence = Evidence(kalman, rng.standard_normal((400, 1)), 1.0, slice(150, 260))
     knots, length = evidence.knots, evidence.knots[-1]
     pulse, signal = rng.standard_normal((2, length))
     step = np.cumsum(pulse)[:, None]
@@ -120,9 +152,9 @@ def test_the_likeliest_shape_has_the_size_of_the_fault(shape):
     one = np.ones((1, 1))
     kalman = Filter(Model(0 * one, one, one, 0 * one, 0 * one, 0.01 * one, 0 * one))
     fault = {"step": np.ones(100), "ramp": np.arange(100) / 100, "noise": rng.standard_normal(100)}
-    white = rng.standard_normal((250, 1))
-    white[150:, 0] += fault[shape] / 0.1
-    fit = max(Evidence(kalman, white, slice(150, 250)).of(np.zeros(1), np.ones(1)))
+    errors = 0.1 * rng.standard_normal((250, 1))
+    errors[150:, 0] += fault[shape]
+    fit = max(Evidence(kalman, errors, 1.0, slice(150, 250)).of(np.zeros(1), np.ones(1)))
     # The sizes of random shapes are tried a factor of 1.5 apart.
     close = 0.5 if shape == "noise" else 0.1
     assert fit.size == pytest.approx(np.sqrt(np.mean(fault[shape] ** 2)), rel=close)
