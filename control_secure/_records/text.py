@@ -271,16 +271,20 @@ def whole_lines(lines: Iterable[str], delimiter: str, mended: Counter[str]) -> I
     recent: deque[str] = deque(maxlen=20)
     for line in lines:
         if not line.endswith("\n") and len(recent) > 1 and line.strip():
-            *before, cells = (
-                text.strip("\r\n ").split(None if delimiter == " " else delimiter)
-                for text in (*recent, line)
-            )
+            *before, cells = (_raw_cells(text, delimiter) for text in (*recent, line))
             if _is_cut_off(cells, [row for row in before if len(row) == len(before[-1])]):
                 mended["last line left out, being truncated"] += 1
                 return
         if line.strip():
             recent.append(line)
         yield line
+
+
+def _raw_cells(line: str, delimiter: str) -> list[str]:
+    """Return the cells of a line with their quotation marks, which the last may leave open."""
+    line, mark = line.strip("\r\n "), r"\s" if delimiter == " " else re.escape(delimiter)
+    cells = re.findall(rf'(?:^|{mark}) *("(?:[^"]|"")*+"?[^{mark}]*|[^{mark}]*)', line)
+    return [cell for cell in cells if cell or delimiter != " "]
 
 
 def _is_cut_off(cells: list[str], before: list[list[str]]) -> bool:

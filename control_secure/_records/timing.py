@@ -48,7 +48,7 @@ class Times:
         first = [cell for cell in columns[0][:20] if text(cell)]
         if len(columns) == 1 and any(is_number(cell) and not is_date(text(cell)) for cell in first):
             column = Column.of(plain_numbers(columns[0], decimal), decimal)
-            numbers = column.checked("the time", decimal)
+            numbers = column.checked(name or "time", decimal)
             if (dates := dates_of_numbers(name, numbers)) is not None:
                 return cls(dates, None)
             return cls(columns[0] if decimal == "." else numbers, numbers)

@@ -163,3 +163,17 @@ def test_too_many_sensors_are_refused_for_that(read, rng):
     tags = np.tile([f"T{k}" for k in range(4100)], 3)
     with pytest.raises(ValueError, match="limit"):
         read(pd.DataFrame({"time": np.arange(len(tags)) // 4100, "tag": tags, "value": 1.5}))
+
+
+@pytest.mark.parametrize("delimiter", ",;\t")
+@pytest.mark.parametrize("row", [-2, -1])
+def test_a_quoted_delimiter_does_not_hide_whether_the_last_line_is_whole(
+    table, read, delimiter, row
+):
+    notes = ["checked"] * ROWS
+    notes[row] = f"north{delimiter} south"
+    text = table.assign(note=notes)[["time", "note", *NAMES]].to_csv(
+        index=False, sep=delimiter, float_format="%.2f"
+    )
+    assert_is(read(text.rstrip()), table)
+    assert_is(read(text.rstrip()[:-1]), table[:-1])
