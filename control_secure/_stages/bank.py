@@ -83,10 +83,6 @@ class Bank(ABC):
         """Return by what factor each row is beyond the range in which the model is known."""
         return np.zeros(len(self.y[rows]))
 
-    def extrapolation(self, rows: slice) -> float:
-        """Return the variance, over the noise's, that unusual inputs add to the model's error."""
-        return 0.0
-
     def unexcited(self, rows: slice) -> Subset | None:
         """Return the inputs that do, in some rows, what the model was never shown, if any do."""
         return None

@@ -34,13 +34,15 @@ class Exposure:
     """What thresholds depend on besides the model.
 
     The `false_alarm` rate is for a whole record of so many `samples`. Its inputs have a mean
-    `leverage`, and in each row they are `drive` times the range that the model covers.
+    `leverage`, and in each row they are `drive` times the range that the model covers. They
+    add the variance `extrapolation`, over the noise's, to the model's error on the clean record.
     """
 
     false_alarm: float
     samples: int
     leverage: float
     drive: Array
+    extrapolation: float
 
 
 class CalibratedDetector(KalmanDetector):
@@ -95,7 +97,8 @@ class CalibratedDetector(KalmanDetector):
         return self.baseline.subset(kept).kalman
 
     def error_scale(self, kept: Subset) -> Array:
-        return np.asarray(self.baseline.inflation * self.roundoff(kept))
+        added = np.sqrt(1 + self.exposure.extrapolation)
+        return np.asarray(self.baseline.inflation * added * self.roundoff(kept))
 
     def ratios(self, kept: Subset) -> Array:
         return self.evidence(kept).suspicion

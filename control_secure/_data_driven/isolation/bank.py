@@ -88,9 +88,6 @@ class LearnedBank(Bank):
         reach = np.nan_to_num(np.abs(2 * y - low - high) / (high - low + 0.1))
         return np.maximum(self._drive[rows], reach.max(axis=1, initial=0.0))
 
-    def extrapolation(self, rows: slice) -> float:
-        return self.model_error * max(float(self._leverage[rows].mean()) - 1, 0.0)
-
     def unexcited(self, rows: slice) -> Subset | None:
         novel = np.asarray(self.novel[rows].any(axis=0))
         return subset_of(novel[: len(self.learned.input_steps)]) if novel.any() else None
@@ -129,19 +126,21 @@ class LearnedBank(Bank):
                 baseline.model, detector.filter(kept), indices(kept), floors, *clean
             )
         # A healthy deviation is that of the clean record, on which the model was fitted.
-        scale = detector.roundoff(kept) * baseline.inflation
+        scale = detector.error_scale(kept)
         return {j: own / scale[j] for j, own in taps.items()}
 
     def _detector(
         self, rows: slice, baseline: Baseline, y: Array | None = None, power: float = 0.0
     ) -> CalibratedDetector:
         drive = self._drive[rows] / COVERED * (not self.exact)
-        leverage = self._leverage[rows].mean() + power * self.model_error * baseline.samples
+        recorded = float(self._leverage[rows].mean())
+        leverage = recorded + power * self.model_error * baseline.samples
+        extrapolation = self.model_error * max(recorded - 1, 0.0)
         return CalibratedDetector(
             baseline,
             self.u[rows],
             self.y[rows] if y is None else y,
-            Exposure(self.false_alarm, len(self.y), float(leverage), drive),
+            Exposure(self.false_alarm, len(self.y), leverage, drive, extrapolation),
             None if baseline is self.baseline else self.baseline,
         )
 

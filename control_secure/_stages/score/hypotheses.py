@@ -132,9 +132,8 @@ class Hypotheses:
             bank, detector, kept = self.bank, self.detector(hypothesis), self.kept(hypothesis)
             kalman, chosen, order = detector.filter(kept), indices(kept), bank.model.order
             errors = detector.innovations(kept)
-            spread = detector.spread(kept) * np.sqrt(1 + bank.extrapolation(self.rows))
             span = self.first_span(hypothesis) if hypothesis else self.extent
-            evidence = Evidence(kalman, errors, spread, span)
+            evidence = Evidence(kalman, errors, detector.spread(kept), span)
             columns: dict[Hypothesis, tuple[Array, Array]] = {}
             most = self._most_sensors()
             suspects = [j for j in detector.ranking(kept) if j not in bank.trusted]
