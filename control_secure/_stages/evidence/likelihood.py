@@ -74,11 +74,17 @@ class Evidence:
         self.gross = attainable if attainable > white[: 2 * _KNOTS].size else -np.inf
 
     def of(
-        self, state: Array, sensors: Array, signal: Array | None = None, roughly: bool = False
+        self,
+        state: Array,
+        sensors: Array,
+        signal: Array | None = None,
+        measured: bool = False,
+        roughly: bool = False,
     ) -> list[Fit]:
         """Return the fit of each shape of a fault along `state` (n,) and `sensors` (p,).
 
-        `signal` (T,) is what the channel carries, if a change of its gain is to be tried.
+        `signal` (T,) is what the channel carries, if a change of its gain is to be tried. It is
+        `measured` if it holds the noise of the innovations, as a sensor's readings do.
         If `roughly`, only steps, ramps and pulses are, where the signature is strongest.
         """
         kalman, roots, length = self.kalman, self.roots, self.knots[-1]
@@ -120,7 +126,7 @@ class Evidence:
             shared, whole = _crossed(gains @ steps.T), _crossed(gains @ gains.T)
             left = np.abs(whole - shared**2 / own) + 1e-9 * whole.max() + 1e-300
             beyond = _between(gains @ sums) - shared / own * _between(score)
-            if not state.any():
+            if measured:
                 # A sum counts as one reading, or as less if the sensor is quieter than its model.
                 counts = np.add.reduceat(read * 1.0, self.knots[:-1]) / roots**2
                 counts = _between(np.cumsum(counts[::-1])[::-1]) * scale**2

@@ -146,7 +146,9 @@ class Hypotheses:
             if len(short) > _WEIGHED:
                 short.sort(key=lambda cause: -max(evidence.of(*columns[cause], roughly=True)).ratio)
             self._fits[hypothesis] = fits = {
-                cause: evidence.of(*columns[cause], self._carried(hypothesis, cause))
+                cause: evidence.of(
+                    *columns[cause], self._carried(hypothesis, cause), bool(cause.sensors)
+                )
                 for cause in short[:_WEIGHED]
             }
             ratios = {cause: max(shapes).ratio for cause, shapes in fits.items()}

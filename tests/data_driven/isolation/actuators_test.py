@@ -80,7 +80,7 @@ def test_a_healthy_sensors_own_noise_is_no_evidence_of_a_gain(noise):
     one = np.ones((1, 1))
     kalman = Filter(Model(0 * one, one, one, 0 * one, 0 * one, one, 0 * one))
     y = noise * np.random.default_rng(9).standard_normal((400, 1))
-    fits = Evidence(kalman, y, 1.0, slice(150, 260)).of(np.zeros(1), np.ones(1), y[:, 0])
+    fits = Evidence(kalman, y, 1.0, slice(150, 260)).of(np.zeros(1), np.ones(1), y[:, 0], True)
     assert fits[-1].ratio < 0
 
 
