@@ -11,7 +11,7 @@ import pandas as pd
 
 from .columns import Columns, Request
 from .record import Response, listing
-from .table import Table, table_record
+from .table import Table, table_response
 
 
 def as_response(
@@ -87,7 +87,7 @@ def as_response(
             pieces=[[*columns, _cells(np.asarray(time))]],
         )
         time = len(columns)
-    return table_record(table, Request(inputs, outputs, time), dt, None, dayfirst).response()
+    return table_response(table, Request(inputs, outputs, time), dt, None, dayfirst)
 
 
 def frame_table(frame: pd.DataFrame) -> Table:

@@ -11,7 +11,7 @@ from .columns import Columns, Request
 from .containers import parquet_frame, read_arrays, sheet_rows
 from .header import cell_table
 from .record import Response
-from .table import table_record
+from .table import table_response
 from .text import text_table
 
 
@@ -83,7 +83,7 @@ def read_log(
             table = frame_table(parquet_frame(file))
         else:
             table = array_table(read_arrays(file, kind == "matlab"))
-        return table_record(table, request, dt, decimal, dayfirst, file.name).response()
+        return table_response(table, request, dt, decimal, dayfirst, file.name)
     except (ValueError, LookupError) as error:
         raise ValueError(f"{file}: {error}") from error
 

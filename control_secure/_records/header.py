@@ -118,13 +118,17 @@ class DataRows:
         while piece := list(islice(data, max(SAMPLE_ROWS, 200_000 // len(self.layout.names)))):
             yield list(zip(*piece, strict=True))
 
+    def places(self, columns: Iterable[int]) -> list[int]:
+        """Return where some columns stand in a line, under the latest header."""
+        return [k if self._order is None else self._order[k] for k in columns]
+
     def plain(self, columns: list[Any]) -> Iterator[Row]:
         """Do as `pieces` for the columns of rows that are all data."""
         if self._held:
             yield list(zip(*self._held, strict=True))
         self._held, self._opens_with_value = [], True
         self.line += len(columns[0])
-        yield columns if self._order is None else [columns[k] for k in self._order]
+        yield [columns[k] for k in self.places(range(len(columns)))]
 
     def finish(self) -> None:
         self.skipped.update({"footer line(s)": len(self._held)} if self._held else {})

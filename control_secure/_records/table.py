@@ -14,7 +14,7 @@ from .arguments import number
 from .cells import Column, as_signed, decimal_mark, is_failed, plain_numbers
 from .columns import Request, Roles, assign, is_unnamed, time_columns
 from .qualities import is_good, quality_owners
-from .record import Record, Source, label_key, listing, unpack
+from .record import Record, Response, Source, label_key, listing, unpack
 from .tags import one_column_for_each_tag, one_time_for_all
 from .timing import Clock, Times, on_even_clock, with_slow_channels_held
 
@@ -27,12 +27,21 @@ _MOST_NOTES = 8
 _EMPTY = "being empty"
 
 
+@dataclass
+class Numeric:
+    """The `columns` that have held plain numbers so far, and their `decimal` mark."""
+
+    columns: Sequence[int] = ()
+    decimal: str = "."
+
+
 @dataclass(frozen=True)
 class Table:
     """Named columns, which come in pieces of rows, each a sequence of columns.
 
     `skipped` counts the lines that are no data, and `mended` any repairs; both fill up as the
-    pieces are read. `index` serves as the time if no column does. Unless the names are
+    pieces are read. Their reader keeps `numeric` up to date, and the next piece may bring those
+    columns as floats. `index` serves as the time if no column does. Unless the names are
     `logged`, the caller chose the columns, and none is a logger's own.
     """
 
@@ -41,6 +50,7 @@ class Table:
     delimiter: str = ""
     skipped: Counter[str] = field(default_factory=Counter)
     mended: Counter[str] = field(default_factory=Counter)
+    numeric: Numeric = field(default_factory=Numeric)
     index: Array | None = None
     logged: bool = True
     notes: tuple[str, ...] = ()
@@ -52,14 +62,14 @@ def check_width(columns: int, request: Request) -> None:
         check_size("the log", 1, 0, columns - len(request.names()))
 
 
-def table_record(
+def table_response(
     table: Table,
     request: Request,
     dt: float | None,
     decimal: str | None,
     dayfirst: bool | None,
     title: str = "The table",
-) -> Record:
+) -> Response:
     """Convert the requested columns of a table, and put its rows on an even clock."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', not {decimal!r}")
@@ -160,7 +170,8 @@ def table_record(
         empty=empty,
         source=source,
     )
-    return unpack(record.response(), "the log")
+    unpack(response := record.response(), "the log")  # Refuses what no other function would take.
+    return response
 
 
 def _samples_of(clock: Clock, spelled: Any, values: Array) -> Indices:
@@ -189,7 +200,8 @@ def _gathered(table: Table, request: Request, decimal: str | None) -> tuple[list
     spelled = request.clock_candidates(table.names).union(
         time_columns(table.names, sample, list(range(len(sample))))
     )
-    parts, count = list[list[Any]](), 0
+    parts, count, numeric = list[list[Any]](), 0, table.numeric
+    numeric.columns, numeric.decimal = [k for k in range(len(head)) if k not in spelled], mark
     for piece in chain([head], pieces):
         count += len(piece[0]) * len(piece)
         if count > 2 * MAX_CELLS:
@@ -204,6 +216,7 @@ def _gathered(table: Table, request: Request, decimal: str | None) -> tuple[list
                 for k, own in enumerate(piece)
             ]
         )
+        numeric.columns = [k for k in numeric.columns if parts[-1][k].dtype != object]
     return [
         own[0] if len(own) == 1 else np.concatenate(own) for own in zip(*parts, strict=True)
     ], mark

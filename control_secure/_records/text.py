@@ -26,7 +26,7 @@ from .cells import is_number, is_quantity
 from .columns import Request
 from .dates import is_date
 from .header import HEAD_LINES, DataRows, Layout, above_data
-from .table import SAMPLE_ROWS, Table
+from .table import SAMPLE_ROWS, Numeric, Table
 
 #: The longest line, in characters.
 LONGEST_LINE = 2**22
@@ -42,6 +42,8 @@ _MARKS = (
 )
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "cp936", "cp949", "cp850")
 _DELIMITERS = "\t;|, "
+#: A quoted cell up to its closing mark.
+_QUOTED = r'"(?:[^"]|"")*+'
 
 
 def text_table(path: Path, request: Request, encoding: str | None) -> Table:
@@ -58,16 +60,17 @@ def text_table(path: Path, request: Request, encoding: str | None) -> Table:
     head = list(rows_of(first, 0))
     layout = Layout.of(head[:HEAD_LINES], request, delimiter)
     _check_length(path, len(layout.names), request)
-    body = DataRows(layout, above_data(head, layout))
+    body, numeric = DataRows(layout, above_data(head, layout)), Numeric()
 
     def pieces() -> Iterator[Sequence[Any]]:
         yield from body.pieces(head[layout.first :])
         for block in progress(blocks, f"reading {path.name}"):
-            columns = None if layout.stamp else _plain_columns(block, delimiter, len(layout.names))
+            form = delimiter, len(layout.names), body.places(numeric.columns), numeric.decimal
+            columns = None if layout.stamp else _plain_columns(block, *form)
             yield from body.plain(columns) if columns else body.pieces(rows_of(block, body.line))
         body.finish()
 
-    return Table(layout.names, pieces(), delimiter, body.skipped, mended)
+    return Table(layout.names, pieces(), delimiter, body.skipped, mended, numeric)
 
 
 def _check_length(path: Path, width: int, request: Request) -> None:
@@ -141,33 +144,44 @@ def _tidiness(lines: list[str], delimiter: str) -> float:
     return (width > 1) * tidy
 
 
-def _plain_columns(block: str, delimiter: str, width: int) -> list[Any] | None:
-    """Return a block's cells by column, if each line has `width` cells and opens with a figure."""
+def _plain_columns(
+    block: str, delimiter: str, width: int, floats: list[int], decimal: str
+) -> list[Any] | None:
+    """Return a block's cells by column, if each line has `width` cells and opens with a figure.
+
+    The columns `floats` come as numbers if they hold nothing else.
+    """
     if delimiter == " " or not block.endswith("\n") or _is_open(block):
         return None
-    names = [str(k) for k in range(width)]
+    # The first column stays text, which tells data from comments.
+    types = {str(k): pa.string() for k in range(width)} | {
+        str(k): pa.float64() for k in floats if k
+    }
     try:
         table = pyarrow.csv.read_csv(
             pa.py_buffer(block.encode(errors="replace")),
-            pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=2**26),
+            pyarrow.csv.ReadOptions(column_names=list(types), use_threads=False, block_size=2**26),
             pyarrow.csv.ParseOptions(delimiter=delimiter, ignore_empty_lines=False),
             pyarrow.csv.ConvertOptions(
-                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
+                check_utf8=False, column_types=types, null_values=[""], decimal_point=decimal
             ),
         )
     except pa.ArrowException:
-        return None
-    columns = table.columns
-    if any(pc.any(pc.starts_with(column, " ")).as_py() for column in columns):
-        if '"' in block:
-            return None
-        columns = [pc.utf8_ltrim(column, " ") for column in columns]
+        return _plain_columns(block, delimiter, width, [], decimal) if floats else None
     if '"' in block and table.num_rows != block.count("\n"):
         return None
-    least, greatest = pc.min_max(columns[0]).as_py().values()
-    if least >= "0" and greatest[0] <= "9":
-        return columns
-    return columns if pc.all(pc.match_substring_regex(columns[0], r"^[-+.]?\d")).as_py() else None
+    columns = table.columns
+    for k, column in enumerate(columns):
+        if column.type != pa.string():
+            columns[k] = column.to_numpy()
+        elif pc.any(pc.starts_with(column, " ")).as_py():
+            if '"' in block:
+                return None
+            columns[k] = pc.utf8_ltrim(column, " ")
+    # Cells that open with a digit sort from "0" to ":", which spares most of them the pattern.
+    others = columns[0].filter(pc.or_(pc.less(columns[0], "0"), pc.greater_equal(columns[0], ":")))
+    figures = pc.all(pc.match_substring_regex(others, r"^[-+.]\d"), min_count=0)
+    return columns if figures.as_py() else None
 
 
 def _is_open(block: str) -> bool:
@@ -256,7 +270,7 @@ def _closed(lines: Iterable[str], mended: Counter[str]) -> Iterator[str]:
 
 def _is_inch_mark(line: str) -> bool:
     """Tell whether a line of names has a quotation mark that opens no cell."""
-    rest = re.sub(r'(^|[,;\t| ])"(?:[^"]|"")*"', r"\1", line)
+    rest = re.sub(rf'(^|[,;\t| ]){_QUOTED}"', r"\1", line)
     return not re.search(r'(^|[,;\t| ])"', rest) and not is_stray_quote(line.replace('"', ""))
 
 
@@ -283,7 +297,7 @@ def whole_lines(lines: Iterable[str], delimiter: str, mended: Counter[str]) -> I
 def _raw_cells(line: str, delimiter: str) -> list[str]:
     """Return the cells of a line with their quotation marks, which the last may leave open."""
     line, mark = line.strip("\r\n "), r"\s" if delimiter == " " else re.escape(delimiter)
-    cells = re.findall(rf'(?:^|{mark}) *("(?:[^"]|"")*+"?[^{mark}]*|[^{mark}]*)', line)
+    cells = re.findall(rf'(?:^|{mark}) *({_QUOTED}"?[^{mark}]*|[^{mark}]*)', line)
     return [cell for cell in cells if cell or delimiter != " "]
 
 

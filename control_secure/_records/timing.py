@@ -117,10 +117,9 @@ def on_even_clock(
             +counts,
             rows,
         )
-    read = np.flatnonzero(~np.isnan(values).all(axis=1))
-    timed = times.present()
-    rows = read[np.isin(read, timed, kind="table")]
-    if len(rows) < max(2, 0.8 * len(read)):
+    read, timed = ~np.isnan(values).all(axis=1), times.present()
+    rows = timed[read[timed]]
+    if len(rows) < max(2, 0.8 * read.sum()):
         raise ValueError(
             f"only {len(rows)} of {len(values)} rows have a time and a reading; at least 2, "
             "and most, must"
@@ -148,14 +147,42 @@ def _is_newest_first(times: Times, dayfirst: bool | None) -> bool:
 def _gridded(times: Times, rows: Indices, values: Array, dayfirst: bool | None) -> Clock:
     counts = Counter[str]()
     at, dated = times.at(rows, dayfirst), times.numbers is None
-    if np.median(np.diff(at)) < 0 or (at[-1] < at[0] and np.all(np.diff(at) <= 0)):
-        rows, at = rows[::-1], at[::-1]
+    steps = np.diff(at)
+    if steps.min() < 0 and (steps.max() <= 0 or np.median(steps) < 0):
+        rows, at, steps = rows[::-1], at[::-1], -steps[::-1]
+    if steps.min() <= 0:
+        rows, at = _rising(times, rows, at, values, counts)
+    if len(rows) < 2:
+        raise ValueError("there is only one distinct row, and at least 2 are needed")
+    t, places = even_grid(at)
+    source, counts["lost row(s)"] = np.full(len(t), -1), len(t) - len(rows)
+    source[places] = rows
+    filled, lost = values.T.take(source, axis=1).T, np.flatnonzero(source < 0)
+    logged = stamps = _taken(times.spelled, source)
+    if len(lost):
+        filled[lost], logged = np.nan, logged.astype(object, copy=False)
+        after = places[np.searchsorted(places, lost)]
+        if dated:
+            logged[lost] = _dates_before(logged[after], t[after] - t[lost], dayfirst)
+            # A row that cannot be dated goes by the next one that was logged.
+            undated = np.equal(logged[lost], None)  # type: ignore[call-overload]
+            stamps = logged.copy() if undated.any() else logged
+            stamps[lost[undated]] = logged[after[undated]]
+        else:
+            logged[lost] = [f"{time:.15g}" for time in t[lost]]
+    return Clock(t - t[0] * dated, filled, stamps if dated else None, logged, +counts, source)
+
+
+def _rising(
+    times: Times, rows: Indices, at: Array, values: Array, counts: Counter[str]
+) -> tuple[Indices, Array]:
+    """Return some rows and their times `at` in order, with each time once."""
+    steps, dated = np.diff(at), times.numbers is None
 
     def same(first: Indices, second: Indices) -> Any:
         a, b = values[rows[first]], values[rows[second]]
         return np.all((a == b) | (np.isnan(a) & np.isnan(b)), axis=1)
 
-    steps = np.diff(at)
     usual = float(np.median(steps[steps > 0])) if np.any(steps > 0) else 1.0
     if dated and len(rows) >= _FEWEST_FOR_CHANGE and usual <= _HOUR:
         back = np.flatnonzero(np.abs(steps - usual + _HOUR) < usual / 2)
@@ -187,25 +214,7 @@ def _gridded(times: Times, rows: Indices, values: Array, dayfirst: bool | None) 
         )
     if len(again):
         rows, at = _without_repeats(rows, at, usual, counts)
-    if len(rows) < 2:
-        raise ValueError("there is only one distinct row, and at least 2 are needed")
-    t, places = even_grid(at)
-    source, counts["lost row(s)"] = np.full(len(t), -1), len(t) - len(rows)
-    source[places] = rows
-    filled, lost = values.T.take(source, axis=1).T, np.flatnonzero(source < 0)
-    logged = stamps = _taken(times.spelled, source)
-    if len(lost):
-        filled[lost], logged = np.nan, logged.astype(object, copy=False)
-        after = places[np.searchsorted(places, lost)]
-        if dated:
-            logged[lost] = _dates_before(logged[after], t[after] - t[lost], dayfirst)
-            # A row that cannot be dated goes by the next one that was logged.
-            undated = np.equal(logged[lost], None)  # type: ignore[call-overload]
-            stamps = logged.copy() if undated.any() else logged
-            stamps[lost[undated]] = logged[after[undated]]
-        else:
-            logged[lost] = [f"{time:.15g}" for time in t[lost]]
-    return Clock(t - t[0] * dated, filled, stamps if dated else None, logged, +counts, source)
+    return rows, at
 
 
 def _without_repeats(

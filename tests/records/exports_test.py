@@ -45,6 +45,18 @@ def test_a_decimal_comma_holds_far_into_a_file(read, rng):
     np.testing.assert_array_equal(read("t;speed;T\n" + "".join(lines), decimal=",").y[0], speed)
 
 
+@pytest.mark.parametrize("decimal", ".,")
+def test_a_long_file_may_change_its_order_and_hold_markers_late(read, rng, monkeypatch, decimal):
+    monkeypatch.setattr("control_secure._records.text._BLOCK", 2**13)
+    dates = pd.date_range("2025-03-13", periods=6000, freq="10min")
+    table = pd.DataFrame(rng.normal(50, 3, (6000, 4)).round(2), columns=NAMES)
+    table.insert(0, "time", dates)
+    table.loc[3000, NAMES[0]] = table.loc[5000, NAMES[1]] = np.nan
+    form = {"index": False, "sep": ";", "decimal": decimal}
+    later = table.loc[4000:, ["time", *NAMES[::-1]]].to_csv(na_rep="Bad", **form)
+    assert_is(read(table[:4000].to_csv(**form) + later), table)
+
+
 @pytest.mark.parametrize(
     "top",
     [
