@@ -117,7 +117,7 @@ def on_even_clock(
             +counts,
             rows,
         )
-    read, timed = ~np.isnan(values).all(axis=1), times.present()
+    read, timed = np.any(~np.isnan(values), axis=1), times.present()
     rows = timed[read[timed]]
     if len(rows) < max(2, 0.8 * read.sum()):
         raise ValueError(
