@@ -43,7 +43,8 @@ class Bank(ABC):
     absent: Subset = frozenset()
     plant_events: bool = True
     #: The variance of the model's response to an input of unit power, over the noise's. It is
-    #: about n / N for order n from N samples (Ljung, 1985), and zero for a given model.
+    #: about n / N for order n from N samples (Ljung, 1985), 1 / N for a static gain, and zero for
+    #: a given model.
     model_error: float = 0.0
 
     @abstractmethod

@@ -46,7 +46,7 @@ class LearnedBank(Bank):
             self.u[breaks] = np.nan
         self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
         self.exact = learned.exact
-        self.model_error = 0.0 if self.exact else self.model.order / baseline.samples
+        self.model_error = 0.0 if self.exact else max(self.model.order, 1) / baseline.samples
         self.absent = subset_of(mostly_missing(self.y))
         #: The sensors that move now but did not before.
         self.woken = self._woken() - self.absent

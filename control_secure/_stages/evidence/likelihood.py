@@ -85,14 +85,14 @@ class Evidence:
 
         `signal` (T,) is what the channel carries, if a change of its gain is to be tried. It is
         `measured` if it holds the noise of the innovations, as a sensor's readings do.
-        If `roughly`, only steps, ramps and pulses are, where the signature is strongest.
+        `roughly` leaves out the random shapes, and all but the signature's two strongest axes.
         """
         kalman, roots, length = self.kalman, self.roots, self.knots[-1]
         later = free_response(kalman.transition, state - kalman.gain @ sensors, length)
         pulse = np.vstack([sensors, later @ kalman.model.C.T]) @ kalman.whitener.T
         if not (unit := np.abs(pulse).max()):
             return [Fit(0.0, 1.0)]
-        pulse /= unit
+        pulse, scale = pulse / unit, self.shrunk / unit
         energy, axes = np.linalg.eigh(pulse.T @ pulse)
         axes = axes[:, -2:] if roughly else axes[:, energy > 1e-14 * energy[-1]]
         step, sums = np.cumsum(pulse @ axes, axis=0), (self.sums @ axes).ravel()
@@ -118,24 +118,40 @@ class Evidence:
                 ),
             ]
         if signal is not None:
-            # What the signal explains beyond an offset on the same stretch.
-            signal = np.clip(signal[self.rows], -1e50, 1e50)
-            read = ~np.isnan(signal)
-            signal = np.where(read, signal - signal[read].sum() / max(read.sum(), 1), 0.0)
-            gains, scale = self._following(step, signal), self.shrunk / unit
-            shared, whole = _crossed(gains @ steps.T), _crossed(gains @ gains.T)
-            left = np.abs(whole - shared**2 / own) + 1e-9 * whole.max() + 1e-300
-            beyond = _between(gains @ sums) - shared / own * _between(score)
-            if measured:
-                # A sum counts as one reading, or as less if the sensor is quieter than its model.
-                counts = np.add.reduceat(read * 1.0, self.knots[:-1]) / roots**2
-                counts = _between(np.cumsum(counts[::-1])[::-1]) * scale**2
-                counts = np.clip(counts, -left, left)
-                beyond, left = beyond - counts / scale, left + np.abs(counts)
-            added = beyond**2 / left
-            squares = pulses / own + added / left * signal.var()
-            fits.append(_likeliest(pulses + added, squares, 2, 2 * edge))
-        return [Fit(ratio, size * self.shrunk / unit) for ratio, size in fits]
+            added, squares = self._gain(signal, measured, step, steps, sums, own, scale)
+            fits.append(_likeliest(pulses + added, pulses / own + squares, 2, 2 * edge))
+        return [Fit(ratio, size * scale) for ratio, size in fits]
+
+    def _gain(
+        self,
+        signal: Array,
+        measured: bool,
+        step: Array,
+        steps: Array,
+        sums: Array,
+        own: Array,
+        scale: float,
+    ) -> tuple[Array, Array]:
+        """Return the chi-square and the mean square that a gain adds to an offset, (K, K + 1).
+
+        `steps` are the sums of the response `step` from each knot, and `own` is the information
+        of an offset between two knots. A unit of `step` is `scale` units of the channel.
+        """
+        signal = np.clip(signal[self.rows], -1e50, 1e50)
+        read = ~np.isnan(signal)
+        signal = np.where(read, signal - signal[read].sum() / max(read.sum(), 1), 0.0)
+        gains = self._following(step, signal)
+        shared, whole = _crossed(gains @ steps.T), _crossed(gains @ gains.T)
+        left = np.abs(whole - shared**2 / own) + 1e-9 * whole.max() + 1e-300
+        beyond = _between(gains @ sums) - shared / own * _between(steps @ sums)
+        if measured:
+            # A sum counts as one reading, or as less if the sensor is quieter than its model.
+            counts = np.add.reduceat(read * 1.0, self.knots[:-1]) / self.roots**2
+            counts = _between(np.cumsum(counts[::-1])[::-1]) * scale**2
+            counts = np.clip(counts, -left, left)
+            beyond, left = beyond - counts / scale, left + np.abs(counts)
+        added = beyond**2 / left
+        return added, added / left * signal.var()
 
     def _started(self, response: Array) -> Array:
         """Return the sums of a `response` (T, r) that starts at each knot, (K, K r)."""
@@ -187,11 +203,15 @@ def _random(score: Array, information: Array, power: float) -> Fit:
     values, axes = np.linalg.eigh(information)
     if values[-1] <= 0:
         return Fit(0.0, 0.0)
-    variances = np.logspace(-1, 13, 43) / values[-1]
-    values = np.maximum(values / values[-1], 1e-13)[:, None] * values[-1]
-    scaled, shown = values * variances, (axes.T @ score)[:, None] ** 2 / values
-    ratios = np.sum(shown * scaled / (1 + scaled) - np.log1p(scaled), axis=0) / 2
-    return Fit(ratios.max(), np.sqrt(power * variances[ratios.argmax()]))
+    best, values = 1e6 / values[-1], np.maximum(values, 1e-13 * values[-1])[:, None]
+    shown = (axes.T @ score)[:, None] ** 2 / values
+    # The first grid alone would miss the peak by as much as decides between two causes.
+    for decades in (7.0, 1 / 3):
+        variances = best * np.logspace(-decades, decades, 43)
+        scaled = values * variances
+        ratios = np.sum(shown * scaled / (1 + scaled) - np.log1p(scaled), axis=0) / 2
+        best = variances[ratios.argmax()]
+    return Fit(ratios.max(), np.sqrt(power * best))
 
 
 def fitted_direction(kalman: Filter, innovations: Array, span: slice) -> Array:

@@ -54,6 +54,7 @@ class Hypotheses:
         self._columns: dict[tuple[Hypothesis, Hypothesis], Array] = {}
         self._rankings: dict[Hypothesis, dict[Hypothesis, float]] = {}
         self._fits: dict[Hypothesis, dict[Hypothesis, list[Fit]]] = {}
+        self._powers: dict[Hypothesis, float] = {}
 
     def kept(self, hypothesis: Hypothesis) -> Subset:
         return self.pool - hypothesis.sensors
@@ -196,12 +197,14 @@ class Hypotheses:
         """Return about the mean square of the faults by which its inputs would give the misfit."""
         if not (hypothesis.inputs and self.bank.model_error):
             return 0.0
-        kept = self.kept(hypothesis)
-        kalman, errors = self._nominal.filter(kept), self._nominal.innovations(kept)[self.extent]
-        white = np.clip(errors @ kalman.whitener.T, -1e50, 1e50)
-        excess = max(np.sum(white**2) / len(white) - len(kept), 0.0)
-        reach = max(self._information(kalman, kept, self.bank.inputs[i]) for i in hypothesis.inputs)
-        return float(min(excess / reach, _RANGE**2))
+        if hypothesis not in self._powers:
+            kept, inputs = self.kept(hypothesis), self.bank.inputs
+            kalman, errors = self._nominal.filter(kept), self._nominal.innovations(kept)
+            white = np.clip(errors[self.extent] @ kalman.whitener.T, -1e50, 1e50)
+            excess = max(np.sum(white**2) / len(white) - len(kept), 0.0)
+            reach = max(self._information(kalman, kept, inputs[i]) for i in hypothesis.inputs)
+            self._powers[hypothesis] = float(min(excess / reach, _RANGE**2))
+        return self._powers[hypothesis]
 
     def _information(self, kalman: Filter, kept: Subset, columns: Array) -> float:
         """Return the energy that a unit pulse along the first column leaves in the innovations."""

@@ -11,7 +11,7 @@ from benchmarks.learning import bump_test
 from benchmarks.records import response
 from benchmarks.simulation import Rig, random_plant, run
 from control_secure._filtering.kalman import Filter, Model
-from control_secure._stages.evidence.likelihood import Evidence
+from control_secure._stages.evidence.likelihood import Evidence, _random
 
 
 def learned(plant, seed=77):
@@ -85,7 +85,7 @@ def test_a_healthy_sensors_own_noise_is_no_evidence_of_a_gain(noise):
 
 
 def test_the_error_of_a_model_from_a_bump_test_is_no_plant_event():
-    assert all(bump_test(random_rig(rng), rng) for rng in map(np.random.default_rng, (23, 26)))
+    assert all(bump_test(random_rig(rng), rng) for rng in map(np.random.default_rng, (11, 23, 26)))
 
 
 def test_a_faint_fault_is_weighed_on_all_of_its_spans():
@@ -155,6 +155,16 @@ def test_the_likeliest_shape_has_the_size_of_the_fault(shape):
     errors = 0.1 * rng.standard_normal((250, 1))
     errors[150:, 0] += fault[shape]
     fit = max(Evidence(kalman, errors, 1.0, slice(150, 250)).of(np.zeros(1), np.ones(1)))
-    # The sizes of random shapes are tried a factor of 1.5 apart.
-    close = 0.5 if shape == "noise" else 0.1
+    # Noise is fitted over the healthy samples around the span too.
+    close = 0.3 if shape == "noise" else 0.1
     assert fit.size == pytest.approx(np.sqrt(np.mean(fault[shape] ** 2)), rel=close)
+
+
+@pytest.mark.parametrize("size", [3.0, 10.0, 470.0])
+def test_a_random_shape_is_fitted_at_its_likeliest_variance(size):
+    """For equal information, the maximum over the variance is known in closed form."""
+    score = size * np.random.default_rng(10).standard_normal(100)
+    square = np.mean(score**2)
+    fit = _random(score, np.eye(100), 1.0)
+    assert fit.ratio == pytest.approx(50 * (square - 1 - np.log(square)), abs=0.02)
+    assert fit.size == pytest.approx(np.sqrt(square - 1), rel=0.02)
