@@ -45,8 +45,7 @@ class Hypotheses:
     def __init__(self, bank: Bank, rows: slice, spans: list[slice], given: Subset) -> None:
         self.bank, self.rows, self.spans, self.given = bank, rows, spans, given
         self.span = span = spans[0]
-        #: From the first span to the last, all of which a single cause has to explain.
-        self.extent = slice(span.start, spans[-1].stop)
+        self.extent = _extent(spans)
         self.pool = bank.sensors - given
         self.has_lead_in = span.start >= _LEAD_IN + bank.model.order // len(self.pool)
         self._nominal = bank.detector(rows)
@@ -133,7 +132,7 @@ class Hypotheses:
             bank, detector, kept = self.bank, self.detector(hypothesis), self.kept(hypothesis)
             kalman, chosen, order = detector.filter(kept), indices(kept), bank.model.order
             errors = detector.innovations(kept)
-            span = self.first_span(hypothesis) if hypothesis else self.extent
+            span = _extent(self._misfitting(hypothesis))
             evidence = Evidence(kalman, errors, detector.spread(kept), span)
             columns: dict[Hypothesis, tuple[Array, Array]] = {}
             most = self._most_sensors()
@@ -183,8 +182,11 @@ class Hypotheses:
 
     def first_span(self, hypothesis: Hypothesis) -> slice:
         """Return the first span that still misfits under a hypothesis."""
+        return self._misfitting(hypothesis)[0]
+
+    def _misfitting(self, hypothesis: Hypothesis) -> list[slice]:
         spans = self.detector(hypothesis).spans(self.kept(hypothesis)) if hypothesis else []
-        return spans[0] if spans else self.span
+        return spans or self.spans
 
     def _most_sensors(self) -> int | None:
         most = self.bank.max_attacked
@@ -245,3 +247,8 @@ class Hypotheses:
         """Return the log likelihood ratio of a plant event, before the price of its direction."""
         ratio = self.ranking(rest).get(PLANT, 0.0)
         return float(ratio + parameter_price(ratio, self.bank.model.order - 1))
+
+
+def _extent(spans: list[slice]) -> slice:
+    """Return the rows from the first span to the last, all of which a cause has to explain."""
+    return slice(spans[0].start, spans[-1].stop)
