@@ -44,10 +44,9 @@ class Hypotheses:
 
     def __init__(self, bank: Bank, rows: slice, spans: list[slice], given: Subset) -> None:
         self.bank, self.rows, self.spans, self.given = bank, rows, spans, given
-        self.span = span = spans[0]
-        self.extent = _extent(spans)
+        self.span, self.extent = spans[0], _extent(spans)
         self.pool = bank.sensors - given
-        self.has_lead_in = span.start >= _LEAD_IN + bank.model.order // len(self.pool)
+        self.has_lead_in = self.span.start >= _LEAD_IN + bank.model.order // len(self.pool)
         self._nominal = bank.detector(rows)
         self._detectors: dict[Hypothesis, KalmanDetector] = {}
         self._columns: dict[tuple[Hypothesis, Hypothesis], Array] = {}
