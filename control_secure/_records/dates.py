@@ -32,13 +32,19 @@ def is_date(cell: str) -> bool:
     return bool(re.search(rf"^{_DATE}|^{_COMPACT}|\d:\d\d|^\d\d?[ -][A-Za-z]{{3,9}}[ -]\d\d", cell))
 
 
+def could_be_days(numbers: Array) -> bool:
+    """Tell whether some times all lie where a spreadsheet's counts of days do."""
+    known = numbers[~np.isnan(numbers)]
+    return bool(len(known) > 1 and _SERIALS[0] < known.min() <= known.max() < _SERIALS[1])
+
+
 def dates_of_numbers(name: str, numbers: Array) -> Any:
     """Return as dates a column of times such as 20240313, or of a spreadsheet's days; or None.
 
     Days are known by the column's name, or by steps that are whole in seconds only.
     """
     known = numbers[~np.isnan(numbers)]
-    if len(known) > 1 and _SERIALS[0] < known.min() <= known.max() < _SERIALS[1]:
+    if could_be_days(known):
         steps = np.abs(np.diff(known))
         step = float(steps[np.abs(steps - np.median(steps)) <= np.median(steps) / 2].mean() or 1)
         whole = abs(86400 * step / max(round(86400 * step), 1) - 1) < 2e-3

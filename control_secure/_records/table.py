@@ -13,6 +13,7 @@ from .._numerics.arrays import MAX_CELLS, MAX_INPUTS, MAX_SENSORS, Array, Indice
 from .arguments import number
 from .cells import Column, as_signed, decimal_mark, is_failed, plain_numbers
 from .columns import Request, Roles, assign, is_unnamed, time_columns
+from .dates import could_be_days
 from .qualities import is_good, quality_owners
 from .record import Record, Response, Source, label_key, listing, unpack
 from .tags import one_column_for_each_tag, one_time_for_all
@@ -117,6 +118,9 @@ def table_response(
     notes += [f"{names[k]}: {'; '.join(said)}" for k in wanted if (said := columns[k].remarks())]
     clocks, name = [cells[k] for k in roles.time], names[roles.time[0]] if roles.time else ""
     times = Times.of(clocks, decimal, name) if clocks else None
+    if times is not None and times.numbers is not None and could_be_days(times.numbers):
+        hint = "taken as plain numbers; if they are a spreadsheet's days, name the column 'date'"
+        notes.insert(0, f"{name or 'The time'}: {hint}")
     if times is None and table.index is not None:
         times = Times.of([table.index], ".")
     others = {

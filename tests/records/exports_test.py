@@ -82,6 +82,16 @@ def test_times_of_other_forms(table, read):
     assert_is(read(table.assign(time=45_000 + np.arange(ROWS) / 100)), table, 0.01)
 
 
+def test_whole_numbers_are_days_by_their_name_and_the_account_says_so(table, read):
+    table = table.assign(time=45_719 + np.arange(ROWS))
+    plain, dated = read(table), read(table.rename(columns={"time": "date"}))
+    assert_is(plain, table, 1)
+    assert_is(dated, table, 86_400)
+    assert dated.timestamps[0].startswith("2025-03-03")
+    logs = plain, dated, read(table.assign(time=np.arange(ROWS)))
+    assert ["spreadsheet's days" in "".join(log.account) for log in logs] == [True, False, False]
+
+
 def polled(table):
     rows = table.melt("time", var_name="VarName", value_name="VarValue")
     rows["time"] += pd.to_timedelta(60 * (rows.index // ROWS), "s")
