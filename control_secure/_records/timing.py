@@ -149,9 +149,8 @@ def _gridded(times: Times, rows: Indices, values: Array, dayfirst: bool | None) 
     at, dated = times.at(rows, dayfirst), times.numbers is None
     steps = np.diff(at)
     if steps.min() < 0 and (steps.max() <= 0 or np.median(steps) < 0):
-        rows, at, steps = rows[::-1], at[::-1], -steps[::-1]
-    if steps.min() <= 0:
-        rows, at = _rising(times, rows, at, values, counts)
+        rows, at = rows[::-1], at[::-1]
+    rows, at = _rising(times, rows, at, values, counts)
     if len(rows) < 2:
         raise ValueError("there is only one distinct row, and at least 2 are needed")
     t, places = even_grid(at)

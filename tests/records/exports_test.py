@@ -107,6 +107,13 @@ def test_tags_stay_in_their_round_of_polling(table, read, lost):
     np.testing.assert_array_equal(streamed([text.encode(), None], 600), table[NAMES])
 
 
+def test_an_hour_that_comes_twice_may_be_stamped_late(table, read):
+    hours = pd.date_range("2025-10-24", periods=ROWS, freq="h", tz="Europe/Berlin")
+    stamps = hours.tz_localize(None) + pd.to_timedelta(1 * (np.arange(ROWS) % 5 == 1), "s")
+    assert stamps.is_monotonic_increasing and stamps.is_unique
+    np.testing.assert_array_equal(read(table.assign(time=stamps)).y.T, table[NAMES])
+
+
 def test_tags_keep_their_digits_and_the_hour_that_comes_twice(table, read):
     autumn = pd.date_range("2024-10-26 22:00", periods=ROWS, freq="10min", tz="Europe/Berlin")
     rows = table.assign(time=autumn.tz_localize(None)).melt("time", var_name="tag")
