@@ -82,8 +82,7 @@ def seconds(stamps: Any, dayfirst: bool | None) -> Array:
         return np.unwrap(elapsed, period=year) if ":" in stamps[0] else elapsed
     if re.match(r"\d{4}-?\d\d-?\d\d", stamps[0]) and not dayfirst:
         try:
-            ticks = pa.array(stamps, pa.string()).cast(pa.timestamp("ns")).to_numpy()
-            return np.asarray((ticks - ticks[0]) / np.timedelta64(1, "s"))
+            return _elapsed(pa.array(stamps, pa.string()).cast(pa.timestamp("ns")).to_pandas())
         except pa.ArrowException:
             pass
         try:
