@@ -45,15 +45,13 @@ class Fit(NamedTuple):
 
 
 class Evidence:
-    """The `innovations` (T, p) of a filter, around a `span` that misfits.
+    """Residuals (T, p) that are `white` and of unit variance but for a `span` that misfits.
 
-    Healthy ones are `spread` times as large as the filter expects. They are whitened and summed
-    between knots, which lie at each sample near the span's edges and wider apart elsewhere. So a
-    fault's transient counts, and so does a faint and lasting offset.
+    They are summed between knots, which lie at each sample near the span's edges and wider apart
+    elsewhere. So a fault's transient counts, and so does a faint and lasting offset.
     """
 
-    def __init__(self, kalman: Filter, innovations: Array, spread: float, span: slice) -> None:
-        white = innovations @ kalman.whitener.T
+    def __init__(self, white: Array, span: slice) -> None:
         # A slow fault begins well before it shows.
         lead = min(max((span.stop - span.start) // 2, 2 * _KNOTS), _LONGEST // 4)
         first = max(span.start - lead, 0)
@@ -63,10 +61,10 @@ class Evidence:
             span.start - _LEAD : span.start + _KNOTS,
             span.stop - 2 * _LEAD : span.stop + _LEAD,
         ]
-        self.kalman, self.rows = kalman, slice(first, last)
+        self.rows, self.length = slice(first, last), last - first
         self.knots = np.unique(np.clip(knots, first, last)) - first
         self.roots = np.sqrt(np.diff(self.knots))
-        self.shrunk = max(np.abs(white).max(initial=0.0) / _LARGEST, spread)
+        self.shrunk = max(np.abs(white).max(initial=0.0) / _LARGEST, 1.0)
         white = white[self.rows] / self.shrunk
         self.sums = np.add.reduceat(white, self.knots[:-1]) / self.roots[:, None]
         attainable = (np.sum(self.sums**2) - 2 * self.sums.size) / 2
@@ -75,21 +73,18 @@ class Evidence:
 
     def of(
         self,
-        state: Array,
-        sensors: Array,
+        pulse: Array,
         signal: Array | None = None,
         measured: bool = False,
         roughly: bool = False,
     ) -> list[Fit]:
-        """Return the fit of each shape of a fault along `state` (n,) and `sensors` (p,).
+        """Return the fit of each shape of a fault whose signature is `pulse` (length, p).
 
         `signal` (T,) is what the channel carries, if a change of its gain is to be tried. It is
         `measured` if it holds the noise of the innovations, as a sensor's readings do.
         `roughly` leaves out the random shapes, and all but the signature's two strongest axes.
         """
-        kalman, roots, length = self.kalman, self.roots, self.knots[-1]
-        later = free_response(kalman.transition, state - kalman.gain @ sensors, length)
-        pulse = np.vstack([sensors, later @ kalman.model.C.T]) @ kalman.whitener.T
+        roots, length = self.roots, self.length
         if not (unit := np.abs(pulse).max()):
             return [Fit(0.0, 1.0)]
         pulse, scale = pulse / unit, self.shrunk / unit
@@ -169,6 +164,12 @@ class Evidence:
 
     def _summed(self, totals: Array) -> Array:
         return np.asarray(np.diff(totals, axis=1) / self.roots[:, None]).reshape(len(totals), -1)
+
+
+def signature(kalman: Filter, state: Array, sensors: Array, length: int) -> Array:
+    """Return g (length, p) for a fault along `state` (n,) and `sensors` (p,)."""
+    later = free_response(kalman.transition, state - kalman.gain @ sensors, length)
+    return np.asarray(np.vstack([sensors, later @ kalman.model.C.T])[:length] @ kalman.whitener.T)
 
 
 def parameter_price(ratio: Any, count: Any) -> Any:
