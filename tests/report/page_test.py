@@ -43,8 +43,9 @@ def verdict():
 
 
 def texts(page, selector):
-    found = page.find_elements(By.CSS_SELECTOR, selector)
-    return [each.get_attribute("textContent").strip() for each in found]
+    """Read them in one step, since the plots replace their elements when they are resized."""
+    script = "return [...document.querySelectorAll(arguments[0])].map(e => e.textContent.trim())"
+    return page.execute_script(script, selector)
 
 
 def traces(page):
