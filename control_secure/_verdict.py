@@ -194,7 +194,9 @@ class Verdict:
             "undecided": self.undecided,
         }
         parts = [f"{name}: {listing(labels)}" for name, labels in groups.items() if labels]
-        return "; ".join([*parts, f"{len(self.attack_free)} of {len(self.sensors)} attack-free"])
+        free = f"{len(self.attack_free)} of {len(self.sensors)} attack-free"
+        free += f", {len(self.unchecked)} of them unchecked" * bool(self._unchecked_note())
+        return "; ".join([*parts, free])
 
     def _table(self, worth: bool = False) -> list[list[str]]:
         """Return a row for each sensor; with `worth`, also the bias that would be noticed."""

@@ -148,3 +148,15 @@ def test_warming_that_the_clean_record_shows_is_no_attack(rng):
     y = rng.standard_normal((8000, 5)) + np.outer(np.arange(8000), [0, 8e-5, 0, -7e-5, 0])
     clean, live = (response(part[:, :0], part) for part in (y[:4500], y[7000:]))
     assert cs.identify_attacks(clean, live).attacked == ()
+
+
+def test_the_first_line_counts_a_sensor_that_nothing_checks():
+    rng = np.random.default_rng(0)
+
+    def record(samples):
+        u, noise = rng.standard_normal((samples, 1)), rng.standard_normal((samples, 3))
+        return response(u, u * [1, -1, 0] + 0.05 * noise)
+
+    verdict = cs.identify_attacks(record(2000), record(12))
+    assert verdict.unchecked == ("y[2]",)
+    assert str(verdict).splitlines()[0] == "3 of 3 attack-free, 1 of them unchecked"
