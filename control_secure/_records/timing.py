@@ -183,7 +183,8 @@ def _rising(
         return np.all((a == b) | (np.isnan(a) & np.isnan(b)), axis=1)
 
     usual = float(np.median(steps[steps > 0])) if np.any(steps > 0) else 1.0
-    if dated and len(rows) >= _FEWEST_FOR_CHANGE and usual <= _HOUR:
+    # Jitter can put the median step of an hourly log a little above an hour.
+    if dated and len(rows) >= _FEWEST_FOR_CHANGE and usual <= 1.05 * _HOUR:
         back = np.flatnonzero(np.abs(steps - usual + _HOUR) < usual / 2)
         # An hour that comes again has other readings at the same times.
         back = back[:100]

@@ -114,6 +114,12 @@ def test_an_hour_that_comes_twice_may_be_stamped_late(table, read):
     np.testing.assert_array_equal(read(table.assign(time=stamps)).y.T, table[NAMES])
 
 
+def test_jitter_may_put_an_hourly_logs_usual_step_above_an_hour(table, read):
+    hours = pd.date_range("2025-10-24", periods=ROWS, freq="h", tz="Europe/Berlin")
+    stamps = hours.tz_localize(None) + pd.to_timedelta(np.arange(ROWS) % 5, "s")
+    np.testing.assert_array_equal(read(table.assign(time=stamps)).y.T, table[NAMES])
+
+
 def test_tags_keep_their_digits_and_the_hour_that_comes_twice(table, read):
     autumn = pd.date_range("2024-10-26 22:00", periods=ROWS, freq="10min", tz="Europe/Berlin")
     rows = table.assign(time=autumn.tz_localize(None)).melt("time", var_name="tag")
