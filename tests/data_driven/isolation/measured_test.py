@@ -35,7 +35,7 @@ def missed(*values, reason):
 
 @cache
 def short_windows(name):
-    return windows.on_a_record(name, {"mirror": 5, "frame": 3}.get(name, 10))
+    return windows.on_a_record(name, {"mirror": 5}.get(name, 10))
 
 
 @pytest.mark.parametrize(
@@ -77,8 +77,23 @@ def test_the_overdriven_mirror_is_not_blamed(data):
 
 
 @cache
+def batadal_behavior():
+    return cs.learn_behavior(field.batadal_records()[0])
+
+
+@cache
 def batadal():
-    return cs.identify_attacks(*field.batadal_records())
+    return cs.identify_attacks(batadal_behavior(), field.batadal_records()[1])
+
+
+def test_batadals_quiet_days_blame_no_sensor(data):
+    (u, y, sensors), blamed = records.batadal(4), []
+    for start in range(0, len(y) - 120, 120):
+        if all(start + 120 <= first or start >= last for first, last in field.BATADAL.values()):
+            live = records.response(u[start : start + 120], y[start : start + 120])
+            live.output_labels = sensors
+            blamed.append(bool(cs.identify_attacks(batadal_behavior(), live).attacked))
+    assert sum(blamed) / len(blamed) <= 0.05
 
 
 def test_batadal_in_one_call(data):
