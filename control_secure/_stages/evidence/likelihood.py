@@ -45,13 +45,15 @@ class Fit(NamedTuple):
 
 
 class Evidence:
-    """Residuals (T, p) that are `white` and of unit variance but for a `span` that misfits.
+    """The `innovations` (T, p) of a filter, around a `span` that misfits.
 
-    They are summed between knots, which lie at each sample near the span's edges and wider apart
-    elsewhere. So a fault's transient counts, and so does a faint and lasting offset.
+    Healthy ones are `spread` times as large as the filter expects. They are whitened and summed
+    between knots, which lie at each sample near the span's edges and wider apart elsewhere. So a
+    fault's transient counts, and so does a faint and lasting offset.
     """
 
-    def __init__(self, white: Array, span: slice) -> None:
+    def __init__(self, kalman: Filter, innovations: Array, spread: float, span: slice) -> None:
+        white = innovations @ kalman.whitener.T
         # A slow fault begins well before it shows.
         lead = min(max((span.stop - span.start) // 2, 2 * _KNOTS), _LONGEST // 4)
         first = max(span.start - lead, 0)
@@ -61,10 +63,10 @@ class Evidence:
             span.start - _LEAD : span.start + _KNOTS,
             span.stop - 2 * _LEAD : span.stop + _LEAD,
         ]
-        self.rows, self.length = slice(first, last), last - first
+        self.kalman, self.rows = kalman, slice(first, last)
         self.knots = np.unique(np.clip(knots, first, last)) - first
         self.roots = np.sqrt(np.diff(self.knots))
-        self.shrunk = max(np.abs(white).max(initial=0.0) / _LARGEST, 1.0)
+        self.shrunk = max(np.abs(white).max(initial=0.0) / _LARGEST, spread)
         white = white[self.rows] / self.shrunk
         self.sums = np.add.reduceat(white, self.knots[:-1]) / self.roots[:, None]
         attainable = (np.sum(self.sums**2) - 2 * self.sums.size) / 2
@@ -73,18 +75,21 @@ class Evidence:
 
     def of(
         self,
-        pulse: Array,
+        state: Array,
+        sensors: Array,
         signal: Array | None = None,
         measured: bool = False,
         roughly: bool = False,
     ) -> list[Fit]:
-        """Return the fit of each shape of a fault whose signature is `pulse` (length, p).
+        """Return the fit of each shape of a fault along `state` (n,) and `sensors` (p,).
 
         `signal` (T,) is what the channel carries, if a change of its gain is to be tried. It is
         `measured` if it holds the noise of the innovations, as a sensor's readings do.
         `roughly` leaves out the random shapes, and all but the signature's two strongest axes.
         """
-        roots, length = self.roots, self.length
+        kalman, roots, length = self.kalman, self.roots, self.knots[-1]
+        later = free_response(kalman.transition, state - kalman.gain @ sensors, length)
+        pulse = np.vstack([sensors, later @ kalman.model.C.T]) @ kalman.whitener.T
         if not (unit := np.abs(pulse).max()):
             return [Fit(0.0, 1.0)]
         pulse, scale = pulse / unit, self.shrunk / unit
@@ -164,12 +169,6 @@ class Evidence:
 
     def _summed(self, totals: Array) -> Array:
         return np.asarray(np.diff(totals, axis=1) / self.roots[:, None]).reshape(len(totals), -1)
-
-
-def signature(kalman: Filter, state: Array, sensors: Array, length: int) -> Array:
-    """Return g (length, p) for a fault along `state` (n,) and `sensors` (p,)."""
-    later = free_response(kalman.transition, state - kalman.gain @ sensors, length)
-    return np.asarray(np.vstack([sensors, later @ kalman.model.C.T])[:length] @ kalman.whitener.T)
 
 
 def parameter_price(ratio: Any, count: Any) -> Any:

@@ -16,7 +16,6 @@ from ..evidence.likelihood import (
     fitted_direction,
     parameter_price,
     refined_direction,
-    signature,
 )
 
 #: So many of the most suspect sensors are candidates, and so many causes are weighed in full.
@@ -130,24 +129,33 @@ class Hypotheses:
         """Return further causes with their log likelihood ratios, the likeliest first."""
         if hypothesis not in self._rankings:
             bank, detector, kept = self.bank, self.detector(hypothesis), self.kept(hypothesis)
-            evidence = Evidence(self._white(hypothesis), _extent(self._misfitting(hypothesis)))
-            order, most = bank.model.order, self._most_sensors()
+            kalman, chosen, order = detector.filter(kept), indices(kept), bank.model.order
+            errors = detector.innovations(kept)
+            span = _extent(self._misfitting(hypothesis))
+            evidence = Evidence(kalman, errors, detector.spread(kept), span)
+            columns: dict[Hypothesis, tuple[Array, Array]] = {}
+            most = self._most_sensors()
             suspects = [j for j in detector.ranking(kept) if j not in bank.trusted]
-            room = _SUSPECTS * (most is None or len(hypothesis.sensors) < most)
-            short = [Hypothesis(frozenset([j])) for j in suspects[:room]]
-            short += Hypothesis(inputs=frozenset(bank.inputs) - hypothesis.inputs)
-            pulses = {cause: self._signature(hypothesis, cause, evidence.length) for cause in short}
+            for j in suspects[:_SUSPECTS] if most is None or len(hypothesis.sensors) < most else ():
+                columns[Hypothesis(frozenset([j]))] = np.zeros(order), 1.0 * (chosen == j)
+            for i in bank.inputs.keys() - hypothesis.inputs:
+                column = bank.inputs[i][:, 0]
+                columns[Hypothesis(inputs=frozenset([i]))] = column[:order], column[order:][chosen]
+            short = list(columns)
             if len(short) > _WEIGHED:
-                short.sort(key=lambda cause: -max(evidence.of(pulses[cause], roughly=True)).ratio)
+                short.sort(key=lambda cause: -max(evidence.of(*columns[cause], roughly=True)).ratio)
             self._fits[hypothesis] = fits = {
-                c: evidence.of(pulses[c], self._carried(hypothesis, c), bool(c.sensors))
-                for c in short[:_WEIGHED]
+                cause: evidence.of(
+                    *columns[cause], self._carried(hypothesis, cause), bool(cause.sensors)
+                )
+                for cause in short[:_WEIGHED]
             }
             ratios = {cause: max(shapes).ratio for cause, shapes in fits.items()}
             # A direction would fit anything that has no more values than it has entries.
-            values = (len(detector.y) - self.span.start) * (len(kept) - 1)
+            values = (len(errors) - self.span.start) * (len(kept) - 1)
             if bank.plant_events and not hypothesis.plant and values > 2 * order > 0:
-                ratio = max(evidence.of(self._signature(hypothesis, PLANT, evidence.length))).ratio
+                direction = self.columns(hypothesis, PLANT)[:order, 0]
+                ratio = max(evidence.of(direction, np.zeros(len(kept)))).ratio
                 ratios[PLANT] = ratio - parameter_price(ratio, order - 1)
             least = _PLAUSIBLE * evidence.gross
             ranked = sorted(ratios, key=ratios.__getitem__, reverse=True)
@@ -164,27 +172,6 @@ class Hypotheses:
             cause: max(ratio + np.log(np.clip(size, 1e-300, 1.0)) for ratio, size in fits)
             for cause, fits in self._fits[hypothesis].items()
         }
-
-    def _white(self, hypothesis: Hypothesis) -> Array:
-        """Return the innovations under a hypothesis, at unit variance where it holds."""
-        detector, kept = self.detector(hypothesis), self.kept(hypothesis)
-        whitener = detector.filter(kept).whitener / detector.spread(kept)
-        return np.asarray(detector.innovations(kept) @ whitener.T)
-
-    def _signature(self, hypothesis: Hypothesis, cause: Hypothesis, length: int) -> Array:
-        """Return what a unit pulse of a further cause leaves in those innovations."""
-        detector, kept = self.detector(hypothesis), self.kept(hypothesis)
-        order, sensors = self.bank.model.order, len(self.bank.model.C)
-        if cause.plant:
-            column = self.columns(hypothesis, PLANT)[:, 0]
-        elif cause.inputs:
-            column = self.bank.inputs[min(cause.inputs)][:, 0]
-        else:
-            column = np.eye(1, order + sensors, order + min(cause.sensors))[0]
-        pulse = signature(
-            detector.filter(kept), column[:order], column[order:][indices(kept)], length
-        )
-        return pulse / detector.spread(kept)
 
     def _carried(self, hypothesis: Hypothesis, cause: Hypothesis) -> Array:
         """Return an input's record, or a sensor's readings."""

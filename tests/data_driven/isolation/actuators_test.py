@@ -10,6 +10,7 @@ from benchmarks.habits import TANK_NOISE, tanks
 from benchmarks.learning import bump_test
 from benchmarks.records import response
 from benchmarks.simulation import Rig, random_plant, run
+from control_secure._filtering.kalman import Filter, Model
 from control_secure._stages.evidence.likelihood import Evidence, _random
 
 
@@ -76,9 +77,10 @@ def test_a_sensors_gain_is_named_where_feedback_makes_an_input_follow_its_readin
 
 @pytest.mark.parametrize("noise", [0.0, 1.0])
 def test_a_healthy_sensors_own_noise_is_no_evidence_of_a_gain(noise):
+    one = np.ones((1, 1))
+    kalman = Filter(Model(0 * one, one, one, 0 * one, 0 * one, one, 0 * one))
     y = noise * np.random.default_rng(9).standard_normal((400, 1))
-    evidence = Evidence(y, slice(150, 260))
-    fits = evidence.of(np.eye(evidence.length, 1), y[:, 0], True)
+    fits = Evidence(kalman, y, 1.0, slice(150, 260)).of(np.zeros(1), np.ones(1), y[:, 0], True)
     assert fits[-1].ratio < 0
 
 
@@ -128,7 +130,9 @@ def test_a_plant_event_does_not_clear_a_sensor_that_fails_beside_an_actuator(pap
 
 def test_the_summed_signatures_are_those_of_a_convolution():
     rng = np.random.default_rng(7)
-    evidence = Evidence(rng.standard_normal((400, 1)), slice(150, 260))
+    one = np.ones((1, 1))
+    kalman = Filter(Model(0.5 * one, one, one, 0 * one, one, one, 0 * one))
+    evidence = Evidence(kalman, rng.standard_normal((400, 1)), 1.0, slice(150, 260))
     knots, length = evidence.knots, evidence.knots[-1]
     pulse, signal = rng.standard_normal((2, length))
     step = np.cumsum(pulse)[:, None]
@@ -145,11 +149,12 @@ def test_the_summed_signatures_are_those_of_a_convolution():
 @pytest.mark.parametrize("shape", ["step", "ramp", "noise"])
 def test_the_likeliest_shape_has_the_size_of_the_fault(shape):
     rng = np.random.default_rng(8)
+    one = np.ones((1, 1))
+    kalman = Filter(Model(0 * one, one, one, 0 * one, 0 * one, 0.01 * one, 0 * one))
     fault = {"step": np.ones(100), "ramp": np.arange(100) / 100, "noise": rng.standard_normal(100)}
     errors = 0.1 * rng.standard_normal((250, 1))
     errors[150:, 0] += fault[shape]
-    evidence = Evidence(errors / 0.1, slice(150, 250))
-    fit = max(evidence.of(np.eye(evidence.length, 1) / 0.1))
+    fit = max(Evidence(kalman, errors, 1.0, slice(150, 250)).of(np.zeros(1), np.ones(1)))
     # Noise is fitted over the healthy samples around the span too.
     close = 0.3 if shape == "noise" else 0.1
     assert fit.size == pytest.approx(np.sqrt(np.mean(fault[shape] ** 2)), rel=close)
