@@ -14,7 +14,7 @@ from benchmarks.simulation import Rig, random_plant
 from control_secure._filtering.kalman import Filter, Model
 from control_secure._stages.candidates.stretches import best_stretches
 from control_secure._stages.evidence.reconstruction import estimate
-from control_secure._stages.residuals.regression import Regression
+from control_secure._stages.residuals.regression import END, Regression
 from control_secure._stages.residuals.smoother import Smoother
 from control_secure._stages.score.fitted import shipped
 
@@ -29,6 +29,14 @@ def test_one_pass_gives_what_a_filter_without_each_sensor_does(rng):
         kept = np.delete(np.arange(4), j)
         others = estimate(model, Filter(model, kept), kept, np.array([j]), u, y)[:, 0]
         np.testing.assert_allclose(deviations[j, 300:600], (y[:, j] - others)[300:600], atol=0.02)
+
+
+def test_the_end_of_a_record_spoils_no_estimate_further_off_than_is_allowed_for(rng):
+    walk = np.cumsum(rng.standard_normal(6100))
+    z = np.array([walk[:-100], walk[100:], walk[50:-50]]) + rng.standard_normal((3, 6000))
+    regression, _ = Regression.fitted(z)
+    whole, cut = regression(z)[:, 1000:2000], regression(z[:, 1000:2000])
+    np.testing.assert_allclose(cut[:, END:-END], whole[:, END:-END], atol=1e-8)
 
 
 def test_a_regression_finds_a_relation_and_ignores_the_channel_itself(rng):

@@ -21,6 +21,8 @@ from ..._numerics.arrays import Array, Indices
 _OCTAVES, _FOLDS = 5, 4
 #: An estimate lacks some of its samples this near the end of a record.
 END = 64
+#: No tap is further off than this, since the slowest band itself reaches as far again.
+_FARTHEST = END // 2
 #: Shares of each regressor's power; the last gives no regression at all.
 _RIDGES = (1e-6, 1e-3, 2e-2, 0.3, 1e3)
 #: The most channels that are regressed on each other, and the regressors that wider taps may fill.
@@ -29,10 +31,10 @@ _GROUP, _REGRESSORS = 64, 72
 
 @dataclass(frozen=True)
 class Regression:
-    """For each group of channels, the weights (bands, channels, taps, channels)."""
+    """For each group of channels and each band, the weights (channels, taps, channels)."""
 
     groups: list[Indices]
-    weights: list[Array]
+    weights: list[list[Array]]
 
     @classmethod
     def fitted(cls, z: Array) -> tuple["Regression", Array]:
@@ -40,15 +42,13 @@ class Regression:
         groups, weights, estimate = groups_of(z), [], np.zeros(z.shape)
         for group in groups:
             reach = int(np.clip(_REGRESSORS // (2 * len(group)), 1, 6))
-            fits = [
+            fits = []
+            for band, part in enumerate(_bands(z[group])):
+                own = min(reach, _FARTHEST >> band)
+                copies = np.array([_moved(part, h << band) for h in range(-own, own + 1)])
                 # A slow band says nothing new at every sample.
-                fit_taps(
-                    np.array([_moved(part, h << band) for h in range(-reach, reach + 1)]),
-                    1 << max(band - 1, 0),
-                )
-                for band, part in enumerate(_bands(z[group]))
-            ]
-            weights.append(np.array([own for own, _ in fits]))
+                fits.append(fit_taps(copies, 1 << max(band - 1, 0)))
+            weights.append([own for own, _ in fits])
             estimate[group] = sum(held for _, held in fits)
         return cls(groups, weights), estimate
 
@@ -56,11 +56,10 @@ class Regression:
         """Return the estimate of each channel of a gapless record."""
         estimate = np.zeros(z.shape)
         for group, weights in zip(self.groups, self.weights, strict=True):
-            reach = weights.shape[2] // 2
             estimate[group] = sum(
-                own[:, reach + h] @ _moved(part, h << band)
+                taps @ _moved(part, h << band)
                 for band, (part, own) in enumerate(zip(_bands(z[group]), weights, strict=True))
-                for h in range(-reach, reach + 1)
+                for h, taps in enumerate(own.swapaxes(0, 1), -(own.shape[1] // 2))
             )
         return estimate
 
