@@ -30,7 +30,7 @@ _FINEST = 1e-5
 #: Readings are cut off here, in clean deviations, so that running sums keep their digits.
 _FARTHEST = 1e6
 #: Gaps are filled at most so many times, or until they are off by this share of a clean deviation.
-_FILLS, _FILLED = 6, 0.3
+_FILLS, _FILLED = 12, 0.3
 
 #: From the inputs (T, 1 + m) and the readings (T, p) to all the inputs of the model.
 Extension = Callable[[Array, Array], Array]
