@@ -12,10 +12,12 @@ from benchmarks import cases
 from benchmarks.records import response
 from benchmarks.simulation import Rig, random_plant
 from control_secure._filtering.kalman import Filter, Model
-from control_secure._stages.candidates.stretches import best_stretches
+from control_secure._stages.candidates.stretches import best_stretches, proposed
 from control_secure._stages.evidence.reconstruction import estimate
 from control_secure._stages.residuals.regression import END, Regression
+from control_secure._stages.residuals.series import Series
 from control_secure._stages.residuals.smoother import Smoother
+from control_secure._stages.residuals.views import MEMORY, Residuals
 from control_secure._stages.score.fitted import shipped
 
 
@@ -51,6 +53,17 @@ def test_the_first_stretch_has_the_greatest_sum(rng):
     gain = rng.standard_normal(60) - 0.1
     spans = [(a, b) for b in range(61) for a in range(b)]
     assert best_stretches(gain, 3, 0.0)[0] == max(spans, key=lambda s: gain[slice(*s)].sum())
+
+
+def test_the_two_greatest_jumps_are_paired_across_lesser_ones(rng):
+    steps = rng.standard_normal(4000)
+    steps[400:3400:100] += rng.choice([-15, 15], 30)
+    steps[[300, 3500]] = 40, -40
+    taps, walk = np.zeros((3, 1, MEMORY + 1)), np.cumsum(steps)
+    taps[..., :2] = 1, -1
+    views = (np.tile(each, (3, 1, 1)) for each in (walk, steps, np.ones(4000)))
+    own = Series(Residuals(walk[None], np.ones((1, 4000), bool), *views, taps), 0)
+    assert (300, 3500) in zip(*proposed(own, np.full(3, 1e3), np.zeros(4000, bool)), strict=True)
 
 
 def test_the_trees_are_evaluated_as_a_walk_down_each_would(rng):

@@ -13,7 +13,7 @@ from ..residuals.views import MODEL, OWN, REGRESSION
 
 #: A record gets one jump, and one stretch or hump of each sort, for so many samples.
 _PER_JUMP, _PER_STRETCH = 200, 700
-#: A jump is paired with so many of the next.
+#: A jump is paired with so many of the next: among all, among the strong, and among the strongest.
 _PAIRED = 4
 #: An edge moves to a jump that is this near.
 _SNAP = 8
@@ -100,7 +100,8 @@ def proposed(own: Series, spread: Array, copied: Mask) -> tuple[Indices, Indices
     parts = [edges, np.c_[jumps, jumps + 1], np.c_[strong, 0 * strong + samples]]
     parts += [np.c_[0 * strong, strong]]
     parts += [np.array([[run.start, run.stop]]) for run in stretches(copied)]
-    parts += [np.c_[at[:-k], at[k:]] for at in (ends, strong) for k in range(1, _PAIRED + 1)]
+    for at in (ends, strong, _peaks(strength, 5, _PAIRED + 1)):
+        parts += [np.c_[at[:-k], at[k:]] for k in range(1, _PAIRED + 1)]
     # A drift shows as it ends, and a fault that fades as it starts.
     anchors = strong[1:, None]
     parts += [np.stack(np.broadcast_arrays(anchors - lengths, anchors), 2).reshape(-1, 2)]
