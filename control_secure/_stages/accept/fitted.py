@@ -66,6 +66,11 @@ class _Block:
 
     def events(self) -> list[Event]:
         left, events = self._accept(), []
+        # An input that is not blamed makes no event, so its masking must hide no misfit.
+        inputs = [claim for claim in self.masked if claim.channel < self.inputs]
+        if spared := [claim for claim in inputs if self._in_context(claim) <= self.threshold]:
+            self._mask([], spared)
+            left = self._claims(self.log.suspects)
         upsets = self._plant_events()
         for claim, event in self.masked.items():
             odds = self._in_context(claim)
