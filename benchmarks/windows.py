@@ -1,4 +1,4 @@
-"""Seven attacks on evenly spaced windows of a measured record."""
+"""Seven attacks on windows of a measured record."""
 
 from collections import Counter
 
@@ -45,16 +45,21 @@ def ours(u, y):
     return blame
 
 
-def windows_of(record, windows, seed=0):
-    """Yield the kind of attack and its sensor (both None if untouched), inputs and readings."""
+def windows_of(record, windows, seed=0, even=True, dither=0.01):
+    """Yield the kind of attack and its sensor (both None if untouched), inputs and readings.
+
+    The windows are `even`ly spaced, or else drawn at random.
+    """
     _, clean, u, y = record
     rng, level, spread = np.random.default_rng(seed), clean.mean(axis=0), clean.std(axis=0)
     for first in np.linspace(0, len(y) - WINDOW, windows).astype(int):
+        first = first if even else rng.integers(len(y) - WINDOW + 1)
         part = slice(first, first + WINDOW)
         yield None, None, u[part], y[part]
         for kind in KINDS:
             j, start = int(rng.integers(y.shape[1])), rng.integers(120, 181)
-            yield kind, j, u[part], attacked(y[part], kind, j, start, level[j], spread[j], rng)
+            false = attacked(y[part], kind, j, start, level[j], spread[j], rng, dither)
+            yield kind, j, u[part], false
 
 
 def shares(answers):
@@ -73,9 +78,10 @@ def shares(answers):
     return {key: counts[key] / counts["windows"] for key in (*SHARES, *KINDS)}
 
 
-def on_a_record(name, windows):
+def on_a_record(name, windows, **options):
     """Return the product's shares on a measured record."""
     record = records.measured(name)
     with unseen(name):
         blame = ours(*record[:2])
-        return shares((kind, j, *blame(u, y)) for kind, j, u, y in windows_of(record, windows))
+        made = windows_of(record, windows, **options)
+        return shares((kind, j, *blame(u, y)) for kind, j, u, y in made)

@@ -10,9 +10,10 @@ import pytest
 import control_secure as cs
 from benchmarks import cases
 from benchmarks.records import response
-from benchmarks.simulation import Rig, random_plant
+from benchmarks.simulation import Rig, random_plant, run
 from control_secure._filtering.kalman import Filter, Model
 from control_secure._stages.candidates.stretches import best_stretches, proposed
+from control_secure._stages.evidence.observers import Observers
 from control_secure._stages.evidence.reconstruction import estimate
 from control_secure._stages.residuals.regression import END, Regression
 from control_secure._stages.residuals.series import Series
@@ -31,6 +32,20 @@ def test_one_pass_gives_what_a_filter_without_each_sensor_does(rng):
         kept = np.delete(np.arange(4), j)
         others = estimate(model, Filter(model, kept), kept, np.array([j]), u, y)[:, 0]
         np.testing.assert_allclose(deviations[j, 300:600], (y[:, j] - others)[300:600], atol=0.02)
+
+
+@pytest.mark.parametrize("channel", range(5))
+def test_only_the_filter_without_the_false_channel_fits(rng, channel):
+    plant = random_plant(rng, 3, 2, 3)
+    u = rng.standard_normal((3400, 2))
+    z = np.c_[np.ones(3400), u, run(plant, u) + 0.05 * rng.standard_normal((3400, 3))]
+    b, d = (np.pad(each, ((0, 0), (1, 0))) for each in (plant.B, plant.D))
+    model = Model(plant.A, b, plant.C, d, 1e-6 * np.eye(3), 0.05**2 * np.eye(3), np.zeros((3, 3)))
+    observers = Observers(model, lambda u, y: u, *np.hsplit(z[:3000], [3]))
+    z[3200:, 1 + channel] += rng.standard_normal(200)
+    left = [observers.misfit(frozenset([j]), *np.hsplit(z[3000:], [3])) for j in range(5)]
+    assert left.pop(channel).max() < 1.2
+    assert np.min(left, axis=0)[200:].min() > 2
 
 
 def test_the_end_of_a_record_spoils_no_estimate_further_off_than_is_allowed_for(rng):

@@ -19,6 +19,7 @@ from ..._filtering.gaps import predict
 from ..._filtering.kalman import Filter, Model
 from ..._filtering.whiteness import CLIP
 from ..._numerics.arrays import HUGE, Array, Subset, indices
+from ..._stages.evidence.observers import Observers
 from ..._stages.evidence.table import Reference
 from ..._stages.residuals.views import Views
 from ..learning.staleness import CUT_OFF
@@ -79,8 +80,9 @@ class Baseline:
         if left_out not in self._references:
             out, terms = np.isin(range(self.y.shape[1]), list(left_out)), self.conditioning.terms
             kalman = Filter(self.hedged().noisier(_SILENT * out))
-            views = Views(kalman, terms.extended, self.u, np.where(out, 0.0, self.measured(self.y)))
-            self._references[left_out] = Reference(views, views.take_clean(), self.inflation)
+            clean = terms.extended, self.u, np.where(out, 0.0, self.measured(self.y))
+            views, observers = Views(kalman, *clean), Observers(kalman.model, *clean)
+            self._references[left_out] = Reference(views, observers, self.inflation)
         return self._references[left_out]
 
     def disturbed(self, unknown: Array) -> "Baseline":

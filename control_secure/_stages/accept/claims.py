@@ -51,6 +51,10 @@ class Claim(NamedTuple):
     start: int
     stop: int
 
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.stop)
+
     def overlap(self, other: "Claim") -> int:
         return min(self.stop, other.stop) - max(self.start, other.start)
 

@@ -15,9 +15,8 @@ from ..._progress import progress
 from ..candidates.spans import GAP, spans_of
 from ..candidates.stretches import best_apart
 from ..events import Event, shifted
-from ..evidence.misfit import misfit_of, worst_ratios
+from ..evidence.misfit import misfit_of
 from ..evidence.table import Reference, candidates_of
-from ..residuals.series import running
 from ..residuals.views import OWN
 from ..score import fitted
 from .claims import CERTAIN, Claim, Log, concluded, described, plant_event
@@ -31,10 +30,10 @@ _ROAMING = 0.25
 _FORGOTTEN = 3.5
 #: A span is a new one if less than this share of it is masked already.
 _NEW = 0.3
-#: A claim whose log odds are within this of even is held against masking so many other channels.
+#: A claim whose log odds are below this is held against so many other channels.
 _CLOSE, _RIVALS = 2.0, 2
-#: That is tried on at most so many of its rows, with so many more on each side.
-_CONTESTED, _SIDE = 256, 64
+#: That is done on at most so many of its middle rows, after so many in which the filters settle.
+_CONTESTED, _LEAD_IN = 512, 128
 #: The readings that are judged at once.
 _BLOCK_CELLS = 2**19
 
@@ -60,8 +59,8 @@ class _Block:
         self.score, self.inputs = fitted.shipped(), reference.views.inputs
         #: The claims whose readings are masked, in order, each with its event.
         self.masked: dict[Claim, Event | None] = {}
-        #: Where each of them misfitted most, and the other channels that did so there.
-        self.rivals: dict[Claim, tuple[slice, list[int]]] = {}
+        #: The other channels that misfitted most beside each of them.
+        self.rivals: dict[Claim, list[int]] = {}
         self._look(log.u, log.y)
 
     def events(self) -> list[Event]:
@@ -101,55 +100,71 @@ class _Block:
         """Return a masked claim's log odds, given the record's size and its rivals."""
         if claim.odds == CERTAIN:
             return CERTAIN
-        rows = slice(claim.start, claim.stop)
-        drive = self.log.drive[rows] * (claim.channel >= self.inputs)
-        odds = fitted.with_rival(claim.odds - self.size, self.misfit[rows], drive)
-        if abs(odds) >= _CLOSE:
-            return odds
-        rows, rivals = self.rivals[claim]
-        own = self.ratios[:, rows].mean(axis=1).max()
-        lead = fitted.lead(own, min((self._left(claim, j, rows) for j in rivals), default=own))
-        return float(np.clip(odds + lead, -_CLOSE, _CLOSE))
+        odds = self._beside_plant(claim, self.misfit[claim.rows])
+        return odds if odds >= _CLOSE else min(odds + self._lead(claim, self.rivals[claim]), _CLOSE)
+
+    def _beside_plant(self, claim: Claim, misfit: Array | float) -> float:
+        drive = self.log.drive[claim.rows] * (claim.channel >= self.inputs)
+        return fitted.with_rival(claim.odds - self.size, misfit, drive)
+
+    def _isolated(self, weak: list[Claim]) -> list[Claim]:
+        """Return the `weak` claims that are accepted by their lead over all their rivals."""
+        return [
+            claim
+            for claim, odds in self._hopeful(weak, self.threshold)
+            # The lead over no rival is the quicker, and most fail by it.
+            if odds + self._lead(claim, []) > self.threshold
+            and odds + self._lead(claim, self._rivals(claim)) > self.threshold
+        ]
 
     def _doubtful(self, left: list[Claim], upsets: list[Event]) -> list[Claim]:
         """Return those of the claims that are `left` which keep a sensor from being cleared.
 
-        A slow drift has no edges for the trees to go by, however far it goes. So a weak claim
-        outside the plant's `upsets` is credited with its lead over no masking, short of blame.
-        A brief claim is all edges, and heavy-tailed noise would give it such a lead.
+        Outside the plant's `upsets`, a weak one has its lead over no rival, short of blame.
         """
-        least, hopeful, calm = self.threshold - fitted.DOUBT, [], np.ones(len(self.log.y))
+        least, calm = self.threshold - fitted.DOUBT, np.ones(len(self.log.y))
         for upset in upsets:
             calm[upset.start : upset.stop] = 0
-        for claim in (c for c in left if c.channel >= self.inputs and c.odds <= least):
-            if claim.stop - claim.start <= GAP or calm[claim.start : claim.stop].mean() < 0.5:
-                continue
-            rows = self._rivals(claim)[0]
-            misfit = max(self.ratios[claim.channel, rows].mean(), 1.0)
-            hopeful.append((claim.odds - self.size + np.log(misfit), claim, rows, misfit))
         found = [claim for claim in left if claim.odds > least]
-        for most, claim, rows, misfit in sorted(hopeful, reverse=True)[:_ROUNDS]:
-            if most > least and misfit > 1:
-                lead = fitted.lead(self._left(claim, claim.channel, rows), misfit)
-                odds = min(claim.odds - self.size + lead, self.threshold)
-                found += [claim._replace(odds=odds)] * (lead > 0 and odds > least)
+        weak = [c for c in left if c.channel >= self.inputs and c.odds <= least]
+        for claim, odds in self._hopeful([c for c in weak if calm[c.rows].mean() >= 0.5], least):
+            if (lead := self._lead(claim, [])) > max(least - odds, 0):
+                found.append(claim._replace(odds=min(odds + lead, self.threshold)))
         return found
 
-    def _left(self, claim: Claim, channel: int, rows: slice) -> float:
-        """Return the worst misfit in some `rows` if a claim's span is masked in this `channel`."""
-        around = slice(max(rows.start - _SIDE, 0), rows.stop + _SIDE)
-        claims = [*(c for c in self.masked if c != claim), claim._replace(channel=channel)]
-        live = self.reference.views(*self._without(claims, around))
-        inner = slice(rows.start - around.start, rows.stop - around.start)
-        return float(worst_ratios(live, self.reference.peaks)[:, inner].mean(axis=1).max())
+    def _hopeful(self, weak: list[Claim], least: float) -> list[tuple[Claim, float]]:
+        """Return the best claims that a lead could raise to `least`, each with its odds so far.
 
-    def _rivals(self, claim: Claim) -> tuple[slice, list[int]]:
-        length = min(claim.stop - claim.start, _CONTESTED)
-        sums = running(self.ratios[claim.channel, claim.start : claim.stop])
-        first = claim.start + int(np.argmax(sums[length:] - sums[:-length]))
-        sizes = self.ratios[:, first : first + length].mean(axis=1)
-        others = sorted(set(self.log.suspects) - {claim.channel}, key=lambda j: -sizes[j])
-        return slice(first, first + length), others[:_RIVALS]
+        A slow drift has no edges for the trees to go by, however far it goes. A brief claim is
+        all edges, and heavy-tailed noise would give it a lead.
+        """
+        worst, found = self.ratios.max(axis=0), []
+        for claim in (c for c in weak if c.stop - c.start > GAP):
+            odds, most = self._beside_plant(claim, -np.inf), fitted.excess(worst[claim.rows])
+            found += [(odds + most, claim, odds)] * (most > max(least - odds, 0))
+        return [each[1:] for each in sorted(found, reverse=True)[:_ROUNDS]]
+
+    def _lead(self, claim: Claim, rivals: list[int]) -> float:
+        """Return a claim's lead over the best of its `rivals`, and over no channel being false."""
+        spare = max(claim.stop - claim.start - _CONTESTED, 0) // 2
+        start, stop = claim.start + spare, claim.stop - spare
+        near = claim._replace(start=start - GAP, stop=stop + GAP)
+        masked = frozenset(c.channel for c in self.masked if c.overlap(near) > 0) - {claim.channel}
+        first = max(start - _LEAD_IN, 0)
+        u, y = self.log.u[first : near.stop], self.log.y[first : near.stop]
+
+        def left(*without: int) -> Array:
+            misfit = self.reference.observers.misfit(masked.union(without), u, y)
+            return misfit[start - first : stop - first]
+
+        # The regression sees a slow fault that a filter comes to follow.
+        others = [np.maximum(left(), self.ratios[claim.channel, start:stop])]
+        others += [left(j) for j in rivals if j not in masked]
+        return fitted.lead(fitted.excess(left(claim.channel)), min(map(fitted.excess, others)))
+
+    def _rivals(self, claim: Claim) -> list[int]:
+        sizes = self.ratios[:, claim.rows].mean(axis=1)
+        return sorted(set(self.log.suspects) - {claim.channel}, key=lambda j: -sizes[j])[:_RIVALS]
 
     def _plant_events(self) -> list[Event]:
         excess, events = self.misfit - self.threshold - max(self.size - fitted.PLANT_ROOM, 0), []
@@ -172,9 +187,9 @@ class _Block:
         """Mask the best claims, round by round, and return those that are left."""
         claims = self._claims(suspects)
         for _ in range(_ROUNDS):
-            allowed = [
-                c for c in claims if c.odds > self.threshold - fitted.TRIED and self._has_room(c)
-            ]
+            free = [c for c in claims if self._has_room(c)]
+            allowed = [c for c in free if c.odds > self.threshold - fitted.TRIED]
+            allowed = allowed or self._isolated(free)
             if not allowed:
                 break
             odds, _, start, stop = map(np.array, zip(*allowed, strict=True))

@@ -28,11 +28,16 @@ def _means(residuals: Residuals) -> Iterator[Array]:
         yield np.abs(uniform_filter1d(sizes, length, mode="reflect"))
 
 
+def widened(peaks: Array, samples: int) -> Array:
+    """Widen the `peaks` of so many `samples`, since the greatest of few windows is soon passed."""
+    lengths = np.reshape(WINDOWS, (-1, 1, 1, 1))
+    return np.asarray((peaks + 1e-4) * (1 + 2 * np.sqrt(lengths / samples)), dtype=peaks.dtype)
+
+
 def clean_peaks(clean: Residuals, optimism: Array) -> Array:
     """Return the greatest means, (length, size, view, c), given the model's `optimism` (c,)."""
-    peaks = np.array([means.max(axis=3) for means in _means(clean)]) + 1e-4
-    # The greatest of few windows is soon passed.
-    peaks *= 1 + 2 * np.sqrt(np.reshape(WINDOWS, (-1, 1, 1, 1)) / clean.reading.shape[1])
+    peaks = np.array([means.max(axis=3) for means in _means(clean)])
+    peaks = widened(peaks, clean.reading.shape[1])
     spread = np.sqrt(np.mean(clean.deviation**2, axis=2)) + 1e-12
     peaks[:, :, MODEL] *= np.maximum(optimism, spread[REGRESSION] / spread[MODEL] / _BETTER)
     return peaks

@@ -11,6 +11,7 @@ from ..candidates.stretches import proposed
 from ..residuals.series import Series, between, running
 from ..residuals.views import OWN, VIEWS, Residuals, Views
 from .misfit import clean_peaks
+from .observers import Observers
 from .own import LACKING, Evidence, Sums, log_of
 
 #: What is usual is measured on windows of these lengths, and on at most so many of each.
@@ -52,13 +53,14 @@ def _at_length(table: Array, length: Indices) -> Array:
 
 
 class Reference:
-    """The `views` of a plant, and what they show of its `clean` record.
+    """The `views` and the `observers` of a plant, and what the views show of its clean record.
 
     The model's errors on new data are `optimism` (p,) times those on that record.
     """
 
-    def __init__(self, views: Views, clean: Residuals, optimism: Array) -> None:
-        self.views, self.samples = views, clean.reading.shape[1]
+    def __init__(self, views: Views, observers: Observers, optimism: Array) -> None:
+        clean = views.take_clean()
+        self.views, self.observers, self.samples = views, observers, clean.reading.shape[1]
         sums = (Sums(Series(clean, j)) for j in range(len(clean.reading)))
         self.usual = [Usual.of(each) for each in sums]
         self.spread = np.sqrt(np.mean(clean.deviation**2, axis=2)) + 1e-6

@@ -57,7 +57,7 @@ class Views:
     def __init__(self, kalman: Filter, extended: Extension, u: Array, y: Array) -> None:
         self.inputs, self._extended = u.shape[1] - 1, extended
         self._smoother = Smoother(kalman, self.inputs)
-        z, present, breaks = _channels(u, y)
+        z, present, breaks = channels_of(u, y)
         self._regression, estimate = Regression.fitted(z)
         #: The RMS of each deviation; until the model's is known, the regression's stands in.
         self._spread = np.tile(rms((z - estimate).T) + _FINEST, (len(VIEWS), 1))
@@ -90,7 +90,7 @@ class Views:
 
     def __call__(self, u: Array, y: Array) -> Residuals:
         """Return the residuals of a record, in which NaN is missing or masked."""
-        z, present, breaks = _channels(u, y)
+        z, present, breaks = channels_of(u, y)
         deviation = self._deviations(z, present, breaks)
         innovation = _whitened(deviation, self.taps)
         scale = self._scale(self._activity(z, deviation, innovation))
@@ -154,7 +154,7 @@ def _across_gaps(
     return settled
 
 
-def _channels(u: Array, y: Array) -> tuple[Array, Mask, Mask]:
+def channels_of(u: Array, y: Array) -> tuple[Array, Mask, Mask]:
     """Return the channels with their gaps bridged, which readings there are, and the breaks."""
     both = np.clip(np.c_[u[:, 1:], y], -_FARTHEST, _FARTHEST)
     silent = np.where(np.isnan(y).all(axis=1, keepdims=True), np.nan, 0.0)

@@ -70,7 +70,7 @@ def for_its_size(readings: int) -> float:
     return float(np.clip(np.log(readings / _READINGS) / 2.5, -0.7, 1.5))
 
 
-def with_rival(odds: float, misfit: Array, drive: Array) -> float:
+def with_rival(odds: float, misfit: Array | float, drive: Array) -> float:
     """Correct a span's log odds for the plant as a rival cause, which divides them by 1 + its own.
 
     Its own are those of the `misfit` (log odds, by sample) that masking the span leaves. Where the
@@ -81,13 +81,19 @@ def with_rival(odds: float, misfit: Array, drive: Array) -> float:
     return float(odds - np.median(np.logaddexp(0, np.maximum(misfit, beyond))))
 
 
+def excess(misfit: Array) -> float:
+    """Return the mean logarithm of a `misfit`, which is in units of the clean record's greatest.
+
+    Any smaller one is as good as that.
+    """
+    return float(np.mean(np.log(np.maximum(misfit, 1.0))))
+
+
 def lead(own: float, rival: float) -> float:
-    """Return the log odds for a masking that leaves the misfit `own`, against one that of `rival`.
+    """Return the log odds for a cause that leaves the `excess` `own`, against one with `rival`.
 
     A liar upsets the residuals of the others too, so that it need not stand out among them. But
-    only its own masking mends them. A misfit is in the clean record's greatest, and any smaller
-    one is as good as that. If more is left, something else is at work too, and the comparison is
-    weighted by one over that variance.
+    only a filter without it fits. If the better of the two still misfits, something else is at
+    work too, and the comparison is weighted by one over that variance.
     """
-    own = max(own, 1.0)
-    return float(np.log(max(rival, 1.0) / own) / own**2)
+    return float((rival - own) * np.exp(-2 * min(own, rival)))

@@ -62,6 +62,13 @@ def test_short_windows_blame_no_honest_sensor(data, name):
     assert short_windows(name)["wrong blame"] <= 0.02
 
 
+def test_random_windows_of_the_mirror(data):
+    """A lie there upsets the residuals of the other sensors more than its own."""
+    found = windows.on_a_record("mirror", 30, seed=1, even=False, dither=0.0)
+    assert found["exact"] >= 0.99
+    assert max(found["false alarm"], found["wrong blame"]) <= 0.02
+
+
 def test_a_gross_drift_without_edges_is_not_cleared(data):
     """Each ramp takes the residuals to several times the clean record's greatest."""
     record = records.measured("steam")

@@ -1,0 +1,64 @@
+"""How far a record misfits a Kalman filter that does without some channels.
+
+This is the generalised observer scheme (Frank, 1990). The filter leaves a sensor out, and takes
+an input for unknown, so its innovations e do not depend on that channel at all. Each sensor's
+innovation given the others' is ``V^-1 e``. Its mean, and the mean of its size, over windows of
+several lengths are divided by the most that the same filter showed on the clean record.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from ..._filtering.gaps import predict
+from ..._filtering.kalman import Filter, Model
+from ..._numerics.arrays import Array, Mask, Subset
+from ..residuals.views import Extension, channels_of
+from .misfit import WINDOWS, widened
+
+#: The variance of an unknown input, in units of its clean one.
+_UNKNOWN = 1e3
+#: So many first innovations are left out, since the initial state was fitted to them.
+_OPENING = 8
+#: So many filters are kept.
+_KEPT = 64
+
+
+class Observers:
+    """The filters of a `model`, beside its clean record `u` (T, 1 + m), `y` (T, p)."""
+
+    def __init__(self, model: Model, extended: Extension, u: Array, y: Array) -> None:
+        self._model, self._extended, self._clean = model, extended, (u, y)
+        self._inputs = u.shape[1] - 1
+        self._known: dict[Subset, tuple[Filter, Array]] = {}
+
+    def misfit(self, without: Subset, u: Array, y: Array) -> Array:
+        """Return the worst ratio at each sample, (T,). The channels are inputs, then sensors."""
+        out = np.isin(range(self._inputs + y.shape[1]), list(without))
+        if out[self._inputs :].all():
+            return np.zeros(len(y))
+        kalman, peaks = known = self._known.pop(without, None) or self._calibrated(out)
+        self._known = dict([*self._known.items(), (without, known)][-_KEPT:])
+        means = np.array(list(self._means(kalman, out, u, y)))
+        return np.asarray(np.max(means / peaks, axis=(0, 1, 2)))
+
+    def _calibrated(self, out: Mask) -> tuple[Filter, Array]:
+        """Return the filter without the channels that are `out`, and its clean peaks."""
+        (u, y), unknown = self._clean, np.zeros(self._model.B.shape[1])
+        unknown[1 : 1 + self._inputs] = _UNKNOWN * out[: self._inputs]
+        model = self._model.noisier(np.zeros(y.shape[1]), unknown)
+        kalman = Filter(model, np.flatnonzero(~out[self._inputs :]))
+        peaks = [means.max(axis=2, keepdims=True) for means in self._means(kalman, out, u, y)]
+        return kalman, widened(np.array(peaks), len(y))
+
+    def _means(self, kalman: Filter, out: Mask, u: Array, y: Array) -> Iterator[Array]:
+        """Yield, for each length, the means (2, sensors kept, T) of the window at each sample."""
+        z, present, breaks = channels_of(u, y)
+        z[out], kept = 0.0, ~out[self._inputs :]
+        u, y = np.c_[np.where(breaks, np.nan, 1.0), z[: self._inputs].T], z[self._inputs :].T
+        errors = predict(kalman, self._extended(u, y), y[:, kept])[1] @ kalman.weight
+        errors = (errors / np.sqrt(np.diag(kalman.weight))).T * present[self._inputs :][kept]
+        errors[:, :_OPENING] = 0.0
+        for length in WINDOWS:
+            yield np.abs(uniform_filter1d([errors, np.abs(errors)], length))
