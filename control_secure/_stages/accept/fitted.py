@@ -65,15 +65,15 @@ class _Block:
 
     def events(self) -> list[Event]:
         left, events = self._accept(), []
+        odds = {claim: self._in_context(claim) for claim in self.masked}
         # An input that is not blamed makes no event, so its masking must hide no misfit.
-        inputs = [claim for claim in self.masked if claim.channel < self.inputs]
-        if spared := [claim for claim in inputs if self._in_context(claim) <= self.threshold]:
+        if spared := [c for c in odds if c.channel < self.inputs and odds[c] <= self.threshold]:
             self._mask([], spared)
             left = self._claims(self.log.suspects)
+            odds = {claim: self._in_context(claim) for claim in self.masked}
         upsets = self._plant_events()
         for claim, event in self.masked.items():
-            odds = self._in_context(claim)
-            events += concluded(event, odds, odds > self.threshold)
+            events += concluded(event, odds[claim], odds[claim] > self.threshold)
         for claim in self._doubtful(left, upsets):
             events += concluded(self._described(claim), claim.odds, False)
         return events + upsets
