@@ -7,7 +7,6 @@ import sys
 from pathlib import Path
 from unittest import mock
 
-import control as ct
 import numpy as np
 import pandas as pd
 import pytest
@@ -172,14 +171,12 @@ def test_a_service_tells_of_silence_and_follows_its_source(watch, attacked, tmp_
     assert process.returncode == 1
 
 
-def test_a_state_of_version_1_goes_on(plant, tmp_path, monkeypatch, capsys):
-    """It was saved after the first 60 rows of this log."""
+def test_a_state_of_version_1_goes_on(tmp_path, monkeypatch, capsys):
+    """It was saved after the first 60 rows of this log, in which v3 has a bias from 52 to 130."""
     state = shutil.copy(DATA / "watch-v1.npz", tmp_path)
-    live = ct.forced_response(plant, U=np.sin(np.arange(150) ** 2 / 7))
-    live = cs.attacks.bias(live, "v3", 0.05, start=live.t[40], stop=live.t[100])
-    monkeypatch.setattr("sys.stdin", io.StringIO(log(live)))
+    monkeypatch.setattr("sys.stdin", io.StringIO((DATA / "watch-v1.csv").read_text()))
     main(["watch", "--behavior", str(DATA / "behavior-v1.npz"), "--state", state, "--json"])
     end, summary = events(capsys.readouterr().out)
     assert (end["event"], end["incident"], end["kind"]) == ("end", 1, {"v3": "bias"})
-    assert [end["start"], end["end"]] == pytest.approx(live.t[[40, 100]])
+    assert [end["start"], end["end"]] == pytest.approx([52, 130])
     assert summary["samples"] == 150
