@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from ..._numerics.arrays import Array, overlapping_blocks, stretches
+from ..._numerics.arrays import Array, Subset, overlapping_blocks, stretches
 from ..._progress import progress
 from ..candidates.spans import GAP, spans_of
 from ..candidates.stretches import best_apart
@@ -34,6 +34,8 @@ _NEW = 0.3
 _CLOSE, _RIVALS = 2.0, 2
 #: That is done on at most so many of its middle rows, after so many in which the filters settle.
 _CONTESTED, _LEAD_IN = 512, 128
+#: A shorter ramp is all edges, which are for the trees to judge.
+_LEAST_DRIFT = 64
 #: The readings that are judged at once.
 _BLOCK_CELLS = 2**19
 
@@ -61,6 +63,8 @@ class _Block:
         self.masked: dict[Claim, Event | None] = {}
         #: The other channels that misfitted most beside each of them.
         self.rivals: dict[Claim, list[int]] = {}
+        #: The drift that was found without each set of channels.
+        self.drifts: dict[Subset, list[Claim]] = {}
         self._look(log.u, log.y)
 
     def events(self) -> list[Event]:
@@ -238,7 +242,28 @@ class _Block:
             real = self.score.real(own.names, own.values[:, best]).tolist()
             spans = zip(real, own.start[best].tolist(), own.stop[best].tolist(), strict=True)
             claims += [Claim(odds, own.channel, start, stop) for odds, start, stop in spans]
-        return claims
+        if self.ratios[:, -GAP:].max() <= 1:
+            return claims
+        if (without := frozenset(c.channel for c in self.masked)) not in self.drifts:
+            self.drifts[without] = self._drift(without)
+        return claims + self.drifts[without]
+
+    def _drift(self, without: Subset) -> list[Claim]:
+        """Return the drift that lasts to the last row, if taking it away mends the misfit there.
+
+        It has no edge, so the trees neither find nor believe it.
+        """
+        observers, u, y = self.reference.observers, self.log.u, self.log.y
+        heard = {j for j in self.log.suspects if self.live.present[j, -GAP:].any()} - without
+        if not (found := observers.lasting_faults(without, u, y, sorted(heard))):
+            return []
+        best, *rivals = found[: 2 + _RIVALS]
+        if not best.is_ramp or len(y) - best.onset < _LEAST_DRIFT:
+            return []
+        records = [best.removed(u, y), (u, y), *(rival.removed(u, y) for rival in rivals)]
+        own, *others = (fitted.excess(observers.misfit(without, *x)[best.onset :]) for x in records)
+        odds = fitted.drift(fitted.lead(own, min(others)))
+        return [Claim(odds, best.channel, best.onset, len(y))] * (odds > -fitted.TRIED)
 
     def _has_room(self, claim: Claim) -> bool:
         liars = {c.channel for c in self.masked if c.overlap(claim) > 0} | {claim.channel}

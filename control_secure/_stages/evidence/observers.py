@@ -15,6 +15,7 @@ from ..._filtering.gaps import predict
 from ..._filtering.kalman import Filter, Model
 from ..._numerics.arrays import Array, Mask, Subset
 from ..residuals.views import Extension, channels_of
+from .drift import Lasting, lasting_faults
 from .misfit import WINDOWS, widened
 
 #: The variance of an unknown input, in units of its clean one.
@@ -38,10 +39,33 @@ class Observers:
         out = np.isin(range(self._inputs + y.shape[1]), list(without))
         if out[self._inputs :].all():
             return np.zeros(len(y))
-        kalman, peaks = known = self._known.pop(without, None) or self._calibrated(out)
-        self._known = dict([*self._known.items(), (without, known)][-_KEPT:])
+        kalman, peaks = self._filter(without, out)
         means = np.array(list(self._means(kalman, out, u, y)))
         return np.asarray(np.max(means / peaks, axis=(0, 1, 2)))
+
+    def lasting_faults(
+        self, without: Subset, u: Array, y: Array, channels: list[int]
+    ) -> list[Lasting]:
+        """Return the likeliest ramp or step of each of the `channels`, the best first."""
+        out = np.isin(range(self._inputs + y.shape[1]), list(without))
+        if out[self._inputs :].all():
+            return []
+        kept = np.flatnonzero(~out | (np.arange(len(out)) < self._inputs)).tolist()
+        kalman, among = self._filter(without, out)[0], [kept.index(j) for j in channels]
+        found = lasting_faults(kalman, self._inputs, *self._seen(out, u, y), among)
+        return [each._replace(channel=kept[each.channel]) for each in found]
+
+    def _filter(self, without: Subset, out: Mask) -> tuple[Filter, Array]:
+        known = self._known.pop(without, None) or self._calibrated(out)
+        self._known = dict([*self._known.items(), (without, known)][-_KEPT:])
+        return known
+
+    def _seen(self, out: Mask, u: Array, y: Array) -> tuple[Array, Array]:
+        """Return the inputs and the readings of the filter without the channels that are `out`."""
+        z, present, breaks = channels_of(u, y)
+        z[out], kept = 0.0, ~out[self._inputs :]
+        u, y = np.c_[np.where(breaks, np.nan, 1.0), z[: self._inputs].T], z[self._inputs :].T
+        return self._extended(u, y), np.where(present[self._inputs :].T, y, np.nan)[:, kept]
 
     def _calibrated(self, out: Mask) -> tuple[Filter, Array]:
         """Return the filter without the channels that are `out`, and its clean peaks."""
@@ -54,11 +78,9 @@ class Observers:
 
     def _means(self, kalman: Filter, out: Mask, u: Array, y: Array) -> Iterator[Array]:
         """Yield, for each length, the means (2, sensors kept, T) of the window at each sample."""
-        z, present, breaks = channels_of(u, y)
-        z[out], kept = 0.0, ~out[self._inputs :]
-        u, y = np.c_[np.where(breaks, np.nan, 1.0), z[: self._inputs].T], z[self._inputs :].T
-        errors = predict(kalman, self._extended(u, y), y[:, kept])[1] @ kalman.weight
-        errors = (errors / np.sqrt(np.diag(kalman.weight))).T * present[self._inputs :][kept]
+        u, y = self._seen(out, u, y)
+        errors = predict(kalman, u, y)[1] @ kalman.weight
+        errors = (errors / np.sqrt(np.diag(kalman.weight)) * ~np.isnan(y)).T
         errors[:, :_OPENING] = 0.0
         for length in WINDOWS:
             yield np.abs(uniform_filter1d([errors, np.abs(errors)], length))

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import fft
 
 from ..._filtering.gaps import smooth
-from ..._filtering.kalman import Filter
+from ..._filtering.kalman import Filter, Model
 from ..._numerics.arrays import Array, overlapping_blocks
 
 #: The lags of O are formed in so many strides of so many.
@@ -22,14 +22,19 @@ _STRIDES, _STRIDE = 64, 32
 _LEAST_INFORMATION = 1e-3
 
 
+def fault_columns(model: Model, inputs: int) -> tuple[Array, Array]:
+    """Return b (n, c) and d (p, c) for the `inputs` after the constant one, then the sensors."""
+    sensors, own = len(model.C), slice(1, 1 + inputs)
+    state = np.c_[-model.B[:, own], np.zeros((model.order, sensors))]
+    return state, np.c_[-model.D[:, own], np.eye(sensors)]
+
+
 class Smoother:
     """The deviations of the `inputs` after a model's constant one, and then of its sensors."""
 
     def __init__(self, kalman: Filter, inputs: int) -> None:
-        model, sensors = kalman.model, len(kalman.weight)
-        self.kalman = kalman
-        self._state = np.c_[-model.B[:, 1 : 1 + inputs], np.zeros((model.order, sensors))]
-        self._direct = np.c_[-model.D[:, 1 : 1 + inputs], np.eye(sensors)]
+        self.kalman, model = kalman, kalman.model
+        self._state, self._direct = fault_columns(model, inputs)
         into, seen = self._state - kalman.gain @ self._direct, self._direct.T @ kalman.weight
         echo = into.T @ kalman.gramian
         now = np.sum(seen * self._direct.T, axis=1) + np.sum(echo * into.T, axis=1)
