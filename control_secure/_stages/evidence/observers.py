@@ -52,7 +52,7 @@ class Observers:
             return []
         kept = np.flatnonzero(~out | (np.arange(len(out)) < self._inputs)).tolist()
         kalman, among = self._filter(without, out)[0], [kept.index(j) for j in channels]
-        found = lasting_faults(kalman, self._inputs, *self._seen(out, u, y), among)
+        found = lasting_faults(kalman, self._inputs, *self._seen(out, u, y)[:2], among)
         return [each._replace(channel=kept[each.channel]) for each in found]
 
     def _filter(self, without: Subset, out: Mask) -> tuple[Filter, Array]:
@@ -60,12 +60,12 @@ class Observers:
         self._known = dict([*self._known.items(), (without, known)][-_KEPT:])
         return known
 
-    def _seen(self, out: Mask, u: Array, y: Array) -> tuple[Array, Array]:
-        """Return the inputs and the readings of the filter without the channels that are `out`."""
+    def _seen(self, out: Mask, u: Array, y: Array) -> tuple[Array, Array, Mask]:
+        """Return a filter's inputs and readings, with gaps bridged, and which readings exist."""
         z, present, breaks = channels_of(u, y)
         z[out], kept = 0.0, ~out[self._inputs :]
         u, y = np.c_[np.where(breaks, np.nan, 1.0), z[: self._inputs].T], z[self._inputs :].T
-        return self._extended(u, y), np.where(present[self._inputs :].T, y, np.nan)[:, kept]
+        return self._extended(u, y), y[:, kept], present[self._inputs :][kept]
 
     def _calibrated(self, out: Mask) -> tuple[Filter, Array]:
         """Return the filter without the channels that are `out`, and its clean peaks."""
@@ -78,9 +78,9 @@ class Observers:
 
     def _means(self, kalman: Filter, out: Mask, u: Array, y: Array) -> Iterator[Array]:
         """Yield, for each length, the means (2, sensors kept, T) of the window at each sample."""
-        u, y = self._seen(out, u, y)
+        u, y, present = self._seen(out, u, y)
         errors = predict(kalman, u, y)[1] @ kalman.weight
-        errors = (errors / np.sqrt(np.diag(kalman.weight)) * ~np.isnan(y)).T
+        errors = (errors / np.sqrt(np.diag(kalman.weight))).T * present
         errors[:, :_OPENING] = 0.0
         for length in WINDOWS:
             yield np.abs(uniform_filter1d([errors, np.abs(errors)], length))
