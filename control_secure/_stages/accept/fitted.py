@@ -8,16 +8,17 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 
-from ..._numerics.arrays import Array, Subset, overlapping_blocks, stretches
+from ..._numerics.arrays import Array, Mask, Subset, overlapping_blocks, stretches
 from ..._progress import progress
 from ..candidates.spans import GAP, spans_of
 from ..candidates.stretches import best_apart
 from ..events import Event, shifted
-from ..evidence.misfit import misfit_of
+from ..evidence.misfit import WINDOWS, misfit_of
 from ..evidence.table import Reference, candidates_of
-from ..residuals.views import OWN
+from ..residuals.views import OWN, Residuals
 from ..score import fitted
 from .claims import CERTAIN, Claim, Log, concluded, described, plant_event
 from .merging import merged
@@ -65,7 +66,7 @@ class _Block:
         self.rivals: dict[Claim, list[int]] = {}
         #: The drift that was found without each set of channels.
         self.drifts: dict[Subset, list[Claim]] = {}
-        self._look(log.u, log.y)
+        self.live, self.ratios, self.misfit = self._judged(log.u, log.y)
 
     def events(self) -> list[Event]:
         left, events = self._accept(), []
@@ -171,13 +172,27 @@ class _Block:
         return sorted(set(self.log.suspects) - {claim.channel}, key=lambda j: -sizes[j])[:_RIVALS]
 
     def _plant_events(self) -> list[Event]:
-        excess, events = self.misfit - self.threshold - max(self.size - fitted.PLANT_ROOM, 0), []
-        for span in spans_of(excess > 0):
-            # Heavy-tailed noise passes any limit for a sample or two.
-            if span.stop - span.start > 3 or excess[span].max() > 1:
+        limit, events = self.threshold + max(self.size - fitted.PLANT_ROOM, 0), []
+        excess = self.misfit - limit
+        # Heavy-tailed noise passes any limit for a sample or two.
+        spans = [x for x in spans_of(excess > 0) if x.stop - x.start > 3 or excess[x].max() > 1]
+        own = self._misfitting_alone(limit) if spans else excess > 0
+        for span in spans:
+            if len(rows := span.start + np.flatnonzero(own[span])):
+                span = slice(int(rows[0]), int(rows[-1]) + 1)
                 upset = plant_event(span, self.ratios, self.live, self.reference, self.log)
                 events.append(replace(upset, confidence=float(expit(self.misfit[span]).mean())))
         return events
+
+    def _misfitting_alone(self, limit: float) -> Mask:
+        """Return the rows beyond the `limit`, less those that fit once the worst are cut out.
+
+        Estimates look both ways, so a gross misfit spreads to the rows around it.
+        """
+        excess, (u, y) = self.misfit - limit, self._without(self.masked, slice(0, None))
+        worst = 2 * excess > maximum_filter1d(np.maximum(excess, 0), WINDOWS[-1])
+        u[worst] = y[worst] = np.nan
+        return np.asarray(worst | (excess > 0) & (self._judged(u, y)[2] > limit - fitted.DOUBT))
 
     def _is_stuck(self, channel: int, rows: slice) -> bool:
         """Tell whether a copy goes on while, within the learned range, its estimate roams."""
@@ -204,11 +219,11 @@ class _Block:
     def _channels(self, claims: list[Claim]) -> list[int]:
         return sorted({c.channel for c in claims if c.odds > self.threshold - _FORGOTTEN})
 
-    def _look(self, u: Array, y: Array) -> None:
-        """Form the residuals, each sample's log odds of a misfit, and each channel's part in it."""
-        self.live, peaks = self.reference.views(u, y), self.reference.peaks
-        names, values, self.ratios = misfit_of(self.live, peaks, self.reference.samples)
-        self.misfit = self.score.plant(names, values)
+    def _judged(self, u: Array, y: Array) -> tuple[Residuals, Array, Array]:
+        """Return the residuals, each channel's misfit, and each sample's log odds of one."""
+        live = self.reference.views(u, y)
+        names, values, ratios = misfit_of(live, self.reference.peaks, self.reference.samples)
+        return live, ratios, self.score.plant(names, values)
 
     def _mask(self, more: list[Claim], fewer: Sequence[Claim] = ()) -> None:
         """Go on without the readings of `more` claims, and with those of `fewer`."""
@@ -218,7 +233,8 @@ class _Block:
             }
             self.masked |= {claim: self._described(claim) for claim in more}
             self.rivals |= {claim: self._rivals(claim) for claim in more}
-            self._look(*self._without(self.masked, slice(0, None)))
+            record = self._without(self.masked, slice(0, None))
+            self.live, self.ratios, self.misfit = self._judged(*record)
 
     def _without(self, claims: Iterable[Claim], rows: slice) -> list[Array]:
         """Return some rows of the inputs and the readings, with NaN where `claims` lie."""
