@@ -20,6 +20,9 @@ _MOST_CELLS = 120_000
 #: A term has to remove this share of some sensor's innovation variance: less would not
 #: change any threshold noticeably.
 _LEAST_GAIN = 0.02
+#: A term has to rest on so many rows, in effect. On fewer, any product with a switch that is
+#: seldom on fits as well as any other, and rounding would choose among them.
+_FEWEST_ROWS = 4
 #: A term may act so many samples later, as far as so many columns of innovations allow.
 _MOST_LEADS, _MOST_TARGETS = 8, 64
 #: So many sensors get a hinge of their own to try, fitted in so many rounds.
@@ -167,8 +170,12 @@ def _selected(
         gains = -np.sum(np.log1p(-shares) * (shares > needed), axis=1)
         if not gains.any():
             break
-        picked.append(best := int(np.argmax(gains)))
+        best = int(np.argmax(gains))
         direction = (candidates[best] - basis @ candidates[best] @ basis) / np.sqrt(left[best])
+        if np.sum(direction**4) > 1 / _FEWEST_ROWS:
+            left[best] = 0.0
+            continue
+        picked.append(best)
         basis, along, removed = (
             np.vstack([basis, direction]),
             candidates @ direction,
