@@ -41,7 +41,7 @@ def test_only_the_filter_without_the_false_channel_fits(rng, channel):
     z = np.c_[np.ones(3400), u, run(plant, u) + 0.05 * rng.standard_normal((3400, 3))]
     b, d = (np.pad(each, ((0, 0), (1, 0))) for each in (plant.B, plant.D))
     model = Model(plant.A, b, plant.C, d, 1e-6 * np.eye(3), 0.05**2 * np.eye(3), np.zeros((3, 3)))
-    observers = Observers(model, lambda u, y: u, *np.hsplit(z[:3000], [3]))
+    observers = Observers(model, lambda u, y: u, *np.hsplit(z[:3000], [3]), np.ones(3))
     z[3200:, 1 + channel] += rng.standard_normal(200)
     left = [observers.misfit(frozenset([j]), *np.hsplit(z[3000:], [3])) for j in range(5)]
     assert left.pop(channel).max() < 1.2

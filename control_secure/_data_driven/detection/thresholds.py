@@ -19,9 +19,7 @@ from ..._filtering.gaps import predict
 from ..._filtering.kalman import Filter, Model
 from ..._filtering.whiteness import CLIP
 from ..._numerics.arrays import HUGE, Array, Subset, indices
-from ..._stages.evidence.observers import Observers
 from ..._stages.evidence.table import Reference
-from ..._stages.residuals.views import Views
 from ..learning.staleness import CUT_OFF
 from .conditioning import Conditioning
 from .statistics import LASTING, Residuals, Signatures, Statistic
@@ -81,8 +79,7 @@ class Baseline:
             out, terms = np.isin(range(self.y.shape[1]), list(left_out)), self.conditioning.terms
             kalman = Filter(self.hedged().noisier(_SILENT * out))
             clean = terms.extended, self.u, np.where(out, 0.0, self.measured(self.y))
-            views, observers = Views(kalman, *clean), Observers(kalman.model, *clean)
-            self._references[left_out] = Reference(views, observers, self.inflation)
+            self._references[left_out] = Reference(kalman, *clean, self.inflation)
         return self._references[left_out]
 
     def disturbed(self, unknown: Array) -> "Baseline":

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 
-from ..._numerics.arrays import Array, Mask, Subset, overlapping_blocks, stretches
+from ..._numerics.arrays import Array, Mask, overlapping_blocks, stretches
 from ..._progress import progress
 from ..candidates.spans import GAP, spans_of
 from ..candidates.stretches import best_apart
@@ -64,8 +64,6 @@ class _Block:
         self.masked: dict[Claim, Event | None] = {}
         #: The other channels that misfitted most beside each of them.
         self.rivals: dict[Claim, list[int]] = {}
-        #: The drift that was found without each set of channels.
-        self.drifts: dict[Subset, list[Claim]] = {}
         self.live, self.ratios, self.misfit = self._judged(log.u, log.y)
 
     def events(self) -> list[Event]:
@@ -121,6 +119,25 @@ class _Block:
             if odds + self._lead(claim, []) > self.threshold
             and odds + self._lead(claim, self._rivals(claim)) > self.threshold
         ]
+
+    def _drift(self) -> list[Claim]:
+        """Return the drift that lasts to the last row, if taking it away mends the misfit there.
+
+        It has no edge, so the trees neither find nor believe it.
+        """
+        observers, u, y = self.reference.observers, self.log.u, self.log.y
+        without = frozenset(claim.channel for claim in self.masked)
+        heard = [j for j in self.log.suspects if self.live.present[j, -GAP:].any()]
+        heard = [j for j in heard if j not in without]
+        if self.ratios[:, -GAP:].max() <= 1 or max(heard, default=-1) < self.inputs:
+            return []
+        best, *rivals = observers.lasting_faults(without, u, y, heard)[: 2 + _RIVALS]
+        if not best.is_ramp or len(y) - best.onset < _LEAST_DRIFT:
+            return []
+        records = [best.removed(u, y), (u, y), *(rival.removed(u, y) for rival in rivals)]
+        own, *others = (fitted.excess(observers.misfit(without, *x)[best.onset :]) for x in records)
+        claim = Claim(fitted.drift(fitted.lead(own, min(others))), best.channel, best.onset, len(y))
+        return [claim] * (claim.odds > self.threshold - fitted.TRIED and self._has_room(claim))
 
     def _doubtful(self, left: list[Claim], upsets: list[Event]) -> list[Claim]:
         """Return those of the claims that are `left` which keep a sensor from being cleared.
@@ -208,7 +225,7 @@ class _Block:
         for _ in range(_ROUNDS):
             free = [c for c in claims if self._has_room(c)]
             allowed = [c for c in free if c.odds > self.threshold - fitted.TRIED]
-            allowed = allowed or self._isolated(free)
+            allowed = allowed or self._drift() or self._isolated(free)
             if not allowed:
                 break
             odds, _, start, stop = map(np.array, zip(*allowed, strict=True))
@@ -258,28 +275,7 @@ class _Block:
             real = self.score.real(own.names, own.values[:, best]).tolist()
             spans = zip(real, own.start[best].tolist(), own.stop[best].tolist(), strict=True)
             claims += [Claim(odds, own.channel, start, stop) for odds, start, stop in spans]
-        if self.ratios[:, -GAP:].max() <= 1:
-            return claims
-        if (without := frozenset(c.channel for c in self.masked)) not in self.drifts:
-            self.drifts[without] = self._drift(without)
-        return claims + self.drifts[without]
-
-    def _drift(self, without: Subset) -> list[Claim]:
-        """Return the drift that lasts to the last row, if taking it away mends the misfit there.
-
-        It has no edge, so the trees neither find nor believe it.
-        """
-        observers, u, y = self.reference.observers, self.log.u, self.log.y
-        heard = {j for j in self.log.suspects if self.live.present[j, -GAP:].any()} - without
-        if not (found := observers.lasting_faults(without, u, y, sorted(heard))):
-            return []
-        best, *rivals = found[: 2 + _RIVALS]
-        if not best.is_ramp or len(y) - best.onset < _LEAST_DRIFT:
-            return []
-        records = [best.removed(u, y), (u, y), *(rival.removed(u, y) for rival in rivals)]
-        own, *others = (fitted.excess(observers.misfit(without, *x)[best.onset :]) for x in records)
-        odds = fitted.drift(fitted.lead(own, min(others)))
-        return [Claim(odds, best.channel, best.onset, len(y))] * (odds > -fitted.TRIED)
+        return claims
 
     def _has_room(self, claim: Claim) -> bool:
         liars = {c.channel for c in self.masked if c.overlap(claim) > 0} | {claim.channel}

@@ -34,12 +34,16 @@ def widened(peaks: Array, samples: int) -> Array:
     return np.asarray((peaks + 1e-4) * (1 + 2 * np.sqrt(lengths / samples)), dtype=peaks.dtype)
 
 
-def clean_peaks(clean: Residuals, optimism: Array) -> Array:
-    """Return the greatest means, (length, size, view, c), given the model's `optimism` (c,)."""
+def overfit(spread: Array) -> Array:
+    """Return the factors (c,) by which the model's errors, of RMS `spread`, are too small."""
+    return np.asarray(np.maximum(spread[REGRESSION] / spread[MODEL] / _BETTER, 1.0))
+
+
+def clean_peaks(clean: Residuals, allowance: Array) -> Array:
+    """Return the greatest means, (length, size, view, c), the model's times an `allowance` (c,)."""
     peaks = np.array([means.max(axis=3) for means in _means(clean)])
     peaks = widened(peaks, clean.reading.shape[1])
-    spread = np.sqrt(np.mean(clean.deviation**2, axis=2)) + 1e-12
-    peaks[:, :, MODEL] *= np.maximum(optimism, spread[REGRESSION] / spread[MODEL] / _BETTER)
+    peaks[:, :, MODEL] *= allowance
     return peaks
 
 

@@ -27,11 +27,16 @@ _KEPT = 64
 
 
 class Observers:
-    """The filters of a `model`, beside its clean record `u` (T, 1 + m), `y` (T, p)."""
+    """The filters of a `model`, beside its clean record `u` (T, 1 + m), `y` (T, p).
 
-    def __init__(self, model: Model, extended: Extension, u: Array, y: Array) -> None:
+    Each sensor's clean peaks are multiplied by its `allowance` (p,).
+    """
+
+    def __init__(
+        self, model: Model, extended: Extension, u: Array, y: Array, allowance: Array
+    ) -> None:
         self._model, self._extended, self._clean = model, extended, (u, y)
-        self._inputs = u.shape[1] - 1
+        self._inputs, self._allowance = u.shape[1] - 1, allowance
         self._known: dict[Subset, tuple[Filter, Array]] = {}
 
     def misfit(self, without: Subset, u: Array, y: Array) -> Array:
@@ -48,8 +53,6 @@ class Observers:
     ) -> list[Lasting]:
         """Return the likeliest ramp or step of each of the `channels`, the best first."""
         out = np.isin(range(self._inputs + y.shape[1]), list(without))
-        if out[self._inputs :].all():
-            return []
         kept = np.flatnonzero(~out | (np.arange(len(out)) < self._inputs)).tolist()
         kalman, among = self._filter(without, out)[0], [kept.index(j) for j in channels]
         found = lasting_faults(kalman, self._inputs, *self._seen(out, u, y)[:2], among)
@@ -72,9 +75,9 @@ class Observers:
         (u, y), unknown = self._clean, np.zeros(self._model.B.shape[1])
         unknown[1 : 1 + self._inputs] = _UNKNOWN * out[: self._inputs]
         model = self._model.noisier(np.zeros(y.shape[1]), unknown)
-        kalman = Filter(model, np.flatnonzero(~out[self._inputs :]))
+        kalman = Filter(model, kept := np.flatnonzero(~out[self._inputs :]))
         peaks = [means.max(axis=2, keepdims=True) for means in self._means(kalman, out, u, y)]
-        return kalman, widened(np.array(peaks), len(y))
+        return kalman, widened(np.array(peaks), len(y)) * self._allowance[kept, None]
 
     def _means(self, kalman: Filter, out: Mask, u: Array, y: Array) -> Iterator[Array]:
         """Yield, for each length, the means (2, sensors kept, T) of the window at each sample."""

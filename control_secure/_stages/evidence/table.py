@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.ndimage import maximum_filter1d
 
+from ..._filtering.kalman import Filter
 from ..._numerics.arrays import Array, Indices, Mask
 from ..candidates.stretches import proposed
 from ..residuals.series import Series, between, running
-from ..residuals.views import OWN, VIEWS, Residuals, Views
-from .misfit import clean_peaks
+from ..residuals.views import OWN, VIEWS, Extension, Residuals, Views
+from .misfit import clean_peaks, overfit
 from .observers import Observers
 from .own import LACKING, Evidence, Sums, log_of
 
@@ -53,20 +54,26 @@ def _at_length(table: Array, length: Indices) -> Array:
 
 
 class Reference:
-    """The `views` and the `observers` of a plant, and what the views show of its clean record.
+    """The `views` and the `observers` of a plant, and what they show of its clean record `u`, `y`.
 
     The model's errors on new data are `optimism` (p,) times those on that record.
     """
 
-    def __init__(self, views: Views, observers: Observers, optimism: Array) -> None:
+    def __init__(
+        self, kalman: Filter, extended: Extension, u: Array, y: Array, optimism: Array
+    ) -> None:
+        self.views = views = Views(kalman, extended, u, y)
         clean = views.take_clean()
-        self.views, self.observers, self.samples = views, observers, clean.reading.shape[1]
+        self.samples = len(y)
         sums = (Sums(Series(clean, j)) for j in range(len(clean.reading)))
         self.usual = [Usual.of(each) for each in sums]
         self.spread = np.sqrt(np.mean(clean.deviation**2, axis=2)) + 1e-6
         self.range = np.array([clean.reading.min(axis=1), clean.reading.max(axis=1)])
         self.repeats = np.mean(np.diff(clean.reading) == 0, axis=1)
-        self.peaks = clean_peaks(clean, np.r_[[np.median(optimism)] * views.inputs, optimism])
+        optimism = np.r_[[np.median(optimism)] * views.inputs, optimism]
+        allowance = overfit(self.spread)
+        self.peaks = clean_peaks(clean, np.maximum(optimism, allowance))
+        self.observers = Observers(kalman.model, extended, u, y, allowance[views.inputs :])
         self.fineness = np.mean(np.abs(clean.innovation) * clean.present, axis=2) + 1e-6
 
     def least_bias(self, length: int) -> Array:
