@@ -13,6 +13,7 @@ from benchmarks.records import response
 from benchmarks.simulation import Rig, random_plant, run
 from control_secure._filtering.kalman import Filter, Model
 from control_secure._stages.candidates.stretches import best_stretches, proposed
+from control_secure._stages.evidence.drift import Lasting, lasting_faults
 from control_secure._stages.evidence.observers import Observers
 from control_secure._stages.evidence.reconstruction import estimate
 from control_secure._stages.residuals.regression import END, Regression
@@ -46,6 +47,26 @@ def test_only_the_filter_without_the_false_channel_fits(rng, channel):
     left = [observers.misfit(frozenset([j]), *np.hsplit(z[3000:], [3])) for j in range(5)]
     assert left.pop(channel).max() < 1.2
     assert np.min(left, axis=0)[200:].min() > 2
+
+
+@pytest.mark.parametrize("is_ramp", [False, True])
+@pytest.mark.parametrize("channel", range(5))
+def test_a_lasting_fault_gains_what_taking_it_away_does(rng, channel, is_ramp):
+    plant = random_plant(rng, 3, 2, 3)
+    b, d = (np.pad(each, ((0, 0), (1, 0))) for each in (plant.B, plant.D))
+    noise = 1e-3 * np.eye(3), 0.05**2 * np.eye(3), np.zeros((3, 3))
+    kalman, u = Filter(Model(plant.A, b, plant.C, d, *noise)), rng.standard_normal((500, 2))
+    record = np.c_[np.ones(500), u], run(plant, u) + 0.05 * rng.standard_normal((500, 3))
+    size = 0.02 if is_ramp else 1.0
+    record = Lasting(0.0, channel, is_ramp, 300, -size).removed(*record)
+    best = lasting_faults(kalman, 2, *record, list(range(5)))[0]
+    assert (best.channel, best.is_ramp) == (channel, is_ramp)
+    assert (best.onset, best.size) == pytest.approx((300, size), rel=0.05)
+    before, after = (
+        np.sum((kalman.innovations(*each) @ kalman.whitener.T) ** 2)
+        for each in (record, best.removed(*record))
+    )
+    assert best.chi_square == pytest.approx(before - after, rel=1e-3)
 
 
 def test_the_end_of_a_record_spoils_no_estimate_further_off_than_is_allowed_for(rng):

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 
-from ..._numerics.arrays import Array, Mask, overlapping_blocks, stretches
+from ..._numerics.arrays import Array, overlapping_blocks, stretches
 from ..._progress import progress
-from ..candidates.spans import GAP, spans_of
+from ..candidates.spans import GAP, shrunk, spans_of
 from ..candidates.stretches import best_apart
 from ..events import Event, shifted
 from ..evidence.misfit import WINDOWS, misfit_of
@@ -103,8 +103,11 @@ class _Block:
         """Return a masked claim's log odds, given the record's size and its rivals."""
         if claim.odds == CERTAIN:
             return CERTAIN
-        odds = self._beside_plant(claim, self.misfit[claim.rows])
-        return odds if odds >= _CLOSE else min(odds + self._lead(claim, self.rivals[claim]), _CLOSE)
+        odds = self._beside_plant(claim, misfit := self.misfit[claim.rows])
+        # Where the plant misfits all the same, no filter fits, and so none has a lead to speak of.
+        if odds >= _CLOSE or (odds <= self.threshold and np.median(misfit) > 0):
+            return odds
+        return min(odds + self._lead(claim, self.rivals[claim]), _CLOSE)
 
     def _beside_plant(self, claim: Claim, misfit: Array | float) -> float:
         drive = self.log.drive[claim.rows] * (claim.channel >= self.inputs)
@@ -193,23 +196,22 @@ class _Block:
         excess = self.misfit - limit
         # Heavy-tailed noise passes any limit for a sample or two.
         spans = [x for x in spans_of(excess > 0) if x.stop - x.start > 3 or excess[x].max() > 1]
-        own = self._misfitting_alone(limit) if spans else excess > 0
-        for span in spans:
-            if len(rows := span.start + np.flatnonzero(own[span])):
-                span = slice(int(rows[0]), int(rows[-1]) + 1)
-                upset = plant_event(span, self.ratios, self.live, self.reference, self.log)
-                events.append(replace(upset, confidence=float(expit(self.misfit[span]).mean())))
+        for span in self._trimmed(spans, limit) if spans else ():
+            upset = plant_event(span, self.ratios, self.live, self.reference, self.log)
+            events.append(replace(upset, confidence=float(expit(self.misfit[span]).mean())))
         return events
 
-    def _misfitting_alone(self, limit: float) -> Mask:
-        """Return the rows beyond the `limit`, less those that fit once the worst are cut out.
+    def _trimmed(self, spans: list[slice], limit: float) -> list[slice]:
+        """Take from the `spans` beyond a `limit` the ends that fit once their middles are cut out.
 
         Estimates look both ways, so a gross misfit spreads to the rows around it.
         """
         excess, (u, y) = self.misfit - limit, self._without(self.masked, slice(0, None))
         worst = 2 * excess > maximum_filter1d(np.maximum(excess, 0), WINDOWS[-1])
-        u[worst] = y[worst] = np.nan
-        return np.asarray(worst | (excess > 0) & (self._judged(u, y)[2] > limit - fitted.DOUBT))
+        for middle in shrunk(spans, worst):
+            u[middle] = y[middle] = np.nan
+        still = self._judged(u, y)[2] > limit - fitted.DOUBT
+        return shrunk(spans, worst | (excess > 0) & still)
 
     def _is_stuck(self, channel: int, rows: slice) -> bool:
         """Tell whether a copy goes on while, within the learned range, its estimate roams."""

@@ -44,3 +44,9 @@ def spans_of(marked: Mask) -> list[slice]:
             run = slice(spans.pop().start, run.stop)
         spans.append(run)
     return spans
+
+
+def shrunk(spans: list[slice], marked: Mask) -> list[slice]:
+    """Return each of the `spans` from its first `marked` sample to its last, if it has any."""
+    found = (span.start + np.flatnonzero(marked[span]) for span in spans)
+    return [slice(int(rows[0]), int(rows[-1]) + 1) for rows in found if len(rows)]

@@ -34,9 +34,9 @@ def widened(peaks: Array, samples: int) -> Array:
     return np.asarray((peaks + 1e-4) * (1 + 2 * np.sqrt(lengths / samples)), dtype=peaks.dtype)
 
 
-def overfit(spread: Array) -> Array:
+def overfit(spread: Array, better: float = _BETTER) -> Array:
     """Return the factors (c,) by which the model's errors, of RMS `spread`, are too small."""
-    return np.asarray(np.maximum(spread[REGRESSION] / spread[MODEL] / _BETTER, 1.0))
+    return np.asarray(np.maximum(spread[REGRESSION] / spread[MODEL] / better, 1.0))
 
 
 def clean_peaks(clean: Residuals, allowance: Array) -> Array:

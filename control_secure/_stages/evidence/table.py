@@ -22,6 +22,9 @@ _RIVALS = 40
 #: A bias is named from about so many times the greatest shift that the clean record showed,
 #: and from this share of a deviation, below which the trees were shown few faults.
 _NAMED, _LEAST_NAMED = 6.0, 0.1
+#: A resonant structure's model can truly be so many times better than the regression. One that is
+#: better still predicts a sensor from that sensor's own past, which says nothing of who lies.
+_OBSERVERS_BETTER = 20.0
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,9 @@ class Reference:
         self.range = np.array([clean.reading.min(axis=1), clean.reading.max(axis=1)])
         self.repeats = np.mean(np.diff(clean.reading) == 0, axis=1)
         optimism = np.r_[[np.median(optimism)] * views.inputs, optimism]
-        allowance = overfit(self.spread)
-        self.peaks = clean_peaks(clean, np.maximum(optimism, allowance))
-        self.observers = Observers(kalman.model, extended, u, y, allowance[views.inputs :])
+        self.peaks = clean_peaks(clean, np.maximum(optimism, overfit(self.spread)))
+        allowance = overfit(self.spread, _OBSERVERS_BETTER)[views.inputs :]
+        self.observers = Observers(kalman.model, extended, u, y, allowance)
         self.fineness = np.mean(np.abs(clean.innovation) * clean.present, axis=2) + 1e-6
 
     def least_bias(self, length: int) -> Array:

@@ -2,6 +2,7 @@
 
 from functools import cache
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -78,6 +79,26 @@ def test_a_gross_drift_without_edges_is_not_cleared(data):
         assert [j in set.union(*blame(u, y)) for _, j, u, y in ramps] == [True] * 7
 
 
+def test_drifts_are_named_by_their_shape(data):
+    """Without its shape, each of these ramps is fitted as well by leaving another channel out."""
+    clean_u, clean_y, u, y = records.measured("steam")
+    spread, named = np.c_[clean_u, clean_y].std(axis=0), []
+    with unseen("steam"):
+        behavior = cs.learn_behavior(records.response(clean_u, clean_y))
+        for j in (0, 3, 4, 7):
+            z = np.c_[u, y][:300]
+            z[150:, j] += np.linspace(0, spread[j], 150)
+            verdict = cs.identify_attacks(behavior, records.response(z[:, :4], z[:, 4:]))
+            named.append(verdict.attacked_inputs + verdict.attacked)
+    assert named == [("u[0]",), ("u[3]",), ("y[0]",), ("y[3]",)]
+
+
+def test_a_historians_straight_line_may_bend(data):
+    clean_u, clean_y, u, y = records.measured("flow_rig")
+    with unseen("flow_rig"):
+        assert not windows.ours(clean_u, clean_y)(u, y)[0]
+
+
 def test_the_overdriven_mirror_is_not_blamed(data):
     assert cases.overdriven_mirror(4)[0] == 0
     assert cases.overdriven_mirror(20)[0] <= 0.05
@@ -110,6 +131,12 @@ def test_batadal_in_one_call(data):
     assert quiet >= 0.96
     assert (verdict.timeline.L_T1[slice(*field.BATADAL[3])] != "attack-free").mean() > 0.9
     assert field.during(verdict, *field.BATADAL[5]) == []
+
+
+def test_a_gross_misfit_does_not_start_before_its_cause(data):
+    start, stop = field.BATADAL[1]
+    near = [x for x in batadal().incidents if start - 200 < x.start < stop]
+    assert [x.start for x in near] == pytest.approx([start, start], abs=2)
 
 
 @pytest.mark.parametrize(
