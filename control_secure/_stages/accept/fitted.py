@@ -103,11 +103,8 @@ class _Block:
         """Return a masked claim's log odds, given the record's size and its rivals."""
         if claim.odds == CERTAIN:
             return CERTAIN
-        odds = self._beside_plant(claim, misfit := self.misfit[claim.rows])
-        # Where the plant misfits all the same, no filter fits, and so none has a lead to speak of.
-        if odds >= _CLOSE or (odds <= self.threshold and np.median(misfit) > 0):
-            return odds
-        return min(odds + self._lead(claim, self.rivals[claim]), _CLOSE)
+        odds = self._beside_plant(claim, self.misfit[claim.rows])
+        return odds if odds >= _CLOSE else min(self._led(claim, odds, self.rivals[claim]), _CLOSE)
 
     def _beside_plant(self, claim: Claim, misfit: Array | float) -> float:
         drive = self.log.drive[claim.rows] * (claim.channel >= self.inputs)
@@ -115,13 +112,13 @@ class _Block:
 
     def _isolated(self, weak: list[Claim]) -> list[Claim]:
         """Return the `weak` claims that are accepted by their lead over all their rivals."""
-        return [
-            claim
-            for claim, odds in self._hopeful(weak, self.threshold)
-            # The lead over no rival is the quicker, and most fail by it.
-            if odds + self._lead(claim, []) > self.threshold
-            and odds + self._lead(claim, self._rivals(claim)) > self.threshold
-        ]
+        hopeful = self._hopeful(weak, self.threshold)
+        return [c for c, odds in hopeful if self._led(c, odds, self._rivals(c)) > self.threshold]
+
+    def _led(self, claim: Claim, odds: float, rivals: list[int]) -> float:
+        """Add a claim's lead to its `odds`. That over no rival is quicker, and most fail by it."""
+        quick = odds + self._lead(claim, [])
+        return odds + self._lead(claim, rivals) if quick > self.threshold else quick
 
     def _drift(self) -> list[Claim]:
         """Return the drift that lasts to the last row, if taking it away mends the misfit there.
