@@ -110,7 +110,10 @@ def everyday_faults(bank: LearnedBank, y: Array, events: list[Event]) -> list[Fa
         ]
         if allowed and (best := _best(bank, y, rows, allowed, liars)):
             best = replace(best, confidence=max(event.confidence, best.confidence))
-            found.append(_with_edges(bank, y, best, rows, near))
+            best = _with_edges(bank, y, best, rows, near)
+            # It was believed for mending these rows, so it has to hold in most of them.
+            held = min(best.stop, rows.stop) - max(best.start, rows.start)
+            found += [best] * (2 * held > rows.stop - rows.start)
     return found
 
 

@@ -70,6 +70,13 @@ def test_random_windows_of_the_mirror(data):
     assert max(found["false alarm"], found["wrong blame"]) <= 0.02
 
 
+def test_a_swap_that_holds_for_a_few_rows_is_none(data):
+    record = records.measured("mirror")
+    kind, j, u, y = list(windows.windows_of(record, 30, seed=1, even=False, dither=0.0))[7]
+    with unseen("mirror"):
+        assert (kind, windows.ours(*record[:2])(u, y)[0]) == ("replay", {j})
+
+
 def test_a_gross_drift_without_edges_is_not_cleared(data):
     """Each ramp takes the residuals to several times the clean record's greatest."""
     record = records.measured("steam")
