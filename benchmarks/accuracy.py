@@ -8,7 +8,7 @@ import pandas as pd
 
 import control_secure as cs
 
-from . import cases, causes, field, habits, learning, log_trial, records, rivals
+from . import cases, causes, field, habits, learning, log_trial, records, rivals, windows
 from .common import in_parallel, save_figure, save_table
 
 #: The seeds of each simulated case.
@@ -92,6 +92,17 @@ def whole_logs():
         )
 
 
+def _drifts_of(name):
+    return list(windows.drift_outcomes(name, 20))
+
+
+def drifts():
+    kind, outcome = np.concatenate(in_parallel(_drifts_of, records.MEASURED, "drifts")).T
+    table = pd.crosstab(pd.Series(kind, name="Drifting"), outcome)
+    columns = ["Named", "Undecided", "Missed", "Other sensor blamed"]
+    save_table("drifts", table.reindex(columns=columns, fill_value=0).reset_index())
+
+
 def _outcomes(seed):
     rng = np.random.default_rng(seed)
     rig = causes.random_rig(rng)
@@ -167,7 +178,7 @@ def actuators():
     save_table("actuators", table.reindex(columns=columns, fill_value=0).reset_index())
 
 
-PARTS = (logs, log_rivals, whole_logs, simulated_cases, smallest_bias, simulated, actuators)
+PARTS = (logs, log_rivals, whole_logs, drifts, simulated_cases, smallest_bias, simulated, actuators)
 
 
 def main():

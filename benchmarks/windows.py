@@ -1,4 +1,4 @@
-"""Seven attacks on windows of a measured record."""
+"""Attacks on windows of a measured record."""
 
 from collections import Counter
 
@@ -85,3 +85,25 @@ def on_a_record(name, windows, **options):
         blame = ours(*record[:2])
         made = windows_of(record, windows, **options)
         return shares((kind, j, *blame(u, y)) for kind, j, u, y in made)
+
+
+def drift_outcomes(name, windows, rows=2 * WINDOW):
+    """Yield the kind of channel that drifts to the end of a window, and what became of it."""
+    clean_u, clean_y, u, y = records.measured(name)
+    spread, inputs = np.nanstd(np.c_[clean_u, clean_y], axis=0), u.shape[1]
+    rng, rows = np.random.default_rng(0), min(rows, len(y) - 1)
+    with unseen(name):
+        behavior = cs.learn_behavior(records.response(clean_u, clean_y))
+        for j in rng.choice(np.flatnonzero(spread), windows):
+            first, start = rng.integers(len(y) - rows), rng.integers(rows // 3, 2 * rows // 3)
+            z = np.c_[u, y][first : first + rows]
+            z[start:, j] += rng.choice([-2, 2]) * spread[j] * np.linspace(0, 1, rows - start)
+            verdict = cs.identify_attacks(behavior, records.response(*np.hsplit(z, [inputs])))
+            kind, label = ("input", f"u[{j}]") if j < inputs else ("sensor", f"y[{j - inputs}]")
+            if set(verdict.attacked) - {label}:
+                yield kind, "Other sensor blamed"
+            elif label in verdict.attacked + verdict.attacked_inputs:
+                yield kind, "Named"
+            else:
+                seen = verdict.incidents if j < inputs else label in verdict.undecided
+                yield kind, "Undecided" if seen else "Missed"
