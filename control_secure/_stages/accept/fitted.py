@@ -104,7 +104,9 @@ class _Block:
         if claim.odds == CERTAIN:
             return CERTAIN
         odds = self._beside_plant(claim, self.misfit[claim.rows])
-        return odds if odds >= _CLOSE else min(self._led(claim, odds, self.rivals[claim]), _CLOSE)
+        if odds >= _CLOSE:
+            return odds
+        return min(odds + self._lead(claim, self.rivals[claim], self.threshold - odds), _CLOSE)
 
     def _beside_plant(self, claim: Claim, misfit: Array | float) -> float:
         drive = self.log.drive[claim.rows] * (claim.channel >= self.inputs)
@@ -112,13 +114,8 @@ class _Block:
 
     def _isolated(self, weak: list[Claim]) -> list[Claim]:
         """Return the `weak` claims that are accepted by their lead over all their rivals."""
-        hopeful = self._hopeful(weak, self.threshold)
-        return [c for c, odds in hopeful if self._led(c, odds, self._rivals(c)) > self.threshold]
-
-    def _led(self, claim: Claim, odds: float, rivals: list[int]) -> float:
-        """Add a claim's lead to its `odds`. That over no rival is quicker, and most fail by it."""
-        quick = odds + self._lead(claim, [])
-        return odds + self._lead(claim, rivals) if quick > self.threshold else quick
+        needs = [(c, self.threshold - odds) for c, odds in self._hopeful(weak, self.threshold)]
+        return [c for c, needed in needs if self._lead(c, self._rivals(c), needed) > needed]
 
     def _drift(self) -> list[Claim]:
         """Return the drift that lasts to the last row, if taking it away mends the misfit there.
@@ -166,8 +163,11 @@ class _Block:
             found += [(odds + most, claim, odds)] * (most > max(least - odds, 0))
         return [each[1:] for each in sorted(found, reverse=True)[:_ROUNDS]]
 
-    def _lead(self, claim: Claim, rivals: list[int]) -> float:
-        """Return a claim's lead over the best of its `rivals`, and over no channel being false."""
+    def _lead(self, claim: Claim, rivals: list[int], needed: float = np.inf) -> float:
+        """Return a claim's lead over no channel being false, and over the best of its `rivals`.
+
+        They are tried only if the first lead is more than is `needed`, which it seldom is.
+        """
         spare = max(claim.stop - claim.start - _CONTESTED, 0) // 2
         start, stop = claim.start + spare, claim.stop - spare
         near = claim._replace(start=start - GAP, stop=stop + GAP)
@@ -180,9 +180,11 @@ class _Block:
             return misfit[start - first : stop - first]
 
         # The regression sees a slow fault that a filter comes to follow.
-        others = [np.maximum(left(), self.ratios[claim.channel, start:stop])]
-        others += [left(j) for j in rivals if j not in masked]
-        return fitted.lead(fitted.excess(left(claim.channel)), min(map(fitted.excess, others)))
+        others = [fitted.excess(np.maximum(left(), self.ratios[claim.channel, start:stop]))]
+        own = fitted.excess(left(claim.channel))
+        if fitted.lead(own, others[0]) > needed:
+            others += [fitted.excess(left(j)) for j in rivals if j not in masked]
+        return fitted.lead(own, min(others))
 
     def _rivals(self, claim: Claim) -> list[int]:
         sizes = self.ratios[:, claim.rows].mean(axis=1)
@@ -193,7 +195,7 @@ class _Block:
         excess = self.misfit - limit
         # Heavy-tailed noise passes any limit for a sample or two.
         spans = [x for x in spans_of(excess > 0) if x.stop - x.start > 3 or excess[x].max() > 1]
-        for span in self._trimmed(spans, limit) if spans else ():
+        for span in self._trimmed(spans, limit):
             upset = plant_event(span, self.ratios, self.live, self.reference, self.log)
             events.append(replace(upset, confidence=float(expit(self.misfit[span]).mean())))
         return events
@@ -203,9 +205,12 @@ class _Block:
 
         Estimates look both ways, so a gross misfit spreads to the rows around it.
         """
-        excess, (u, y) = self.misfit - limit, self._without(self.masked, slice(0, None))
+        excess = self.misfit - limit
         worst = 2 * excess > maximum_filter1d(np.maximum(excess, 0), WINDOWS[-1])
-        for middle in shrunk(spans, worst):
+        if (middles := shrunk(spans, worst)) == spans:
+            return spans
+        u, y = self._without(self.masked, slice(0, None))
+        for middle in middles:
             u[middle] = y[middle] = np.nan
         still = self._judged(u, y)[2] > limit - fitted.DOUBT
         return shrunk(spans, worst | (excess > 0) & still)
