@@ -92,15 +92,20 @@ def whole_logs():
         )
 
 
+def _save_counts(name, found, heading, columns, **options):
+    kind, outcome = np.concatenate(found).T
+    table = pd.crosstab(pd.Series(kind, name=heading), outcome, **options)
+    save_table(name, table.reindex(columns=columns, fill_value=0).reset_index())
+
+
 def _drifts_of(name):
     return list(windows.drift_outcomes(name, 20))
 
 
 def drifts():
-    kind, outcome = np.concatenate(in_parallel(_drifts_of, records.MEASURED, "drifts")).T
-    table = pd.crosstab(pd.Series(kind, name="Drifting"), outcome)
+    found = in_parallel(_drifts_of, records.MEASURED, "drifts")
     columns = ["Named", "Undecided", "Missed", "Other sensor blamed"]
-    save_table("drifts", table.reindex(columns=columns, fill_value=0).reset_index())
+    _save_counts("drifts", found, "Drifting", columns)
 
 
 def _outcomes(seed):
@@ -172,10 +177,8 @@ def _actuators_of(name):
 
 def actuators():
     found = in_parallel(_actuators_of, list(cases.simulated_rigs()), "plants")
-    kind, outcome = np.concatenate(found).T
-    table = pd.crosstab(pd.Series(kind, name="Fault"), outcome, margins=True, margins_name="all")
     columns = ["Named", "Plant or unknown", "Unseen", "Other input blamed", "Sensor blamed"]
-    save_table("actuators", table.reindex(columns=columns, fill_value=0).reset_index())
+    _save_counts("actuators", found, "Fault", columns, margins=True, margins_name="all")
 
 
 PARTS = (logs, log_rivals, whole_logs, drifts, simulated_cases, smallest_bias, simulated, actuators)
