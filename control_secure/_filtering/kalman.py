@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from .._numerics.arrays import NOISE_FLOOR, Array, Indices, null_space, observability_factor
-from .._numerics.recursions import fold, free_response, propagate, respond
+from .._numerics.recursions import Squares, propagate, respond
 
 #: An initial state may be this many times larger than the readings show.
 WIDE = 100.0
@@ -176,14 +176,18 @@ class Filter:
         basis, variance = self.start_uncertainty(len(head), spread)
         # The normal equations lose digits; each repeat wins them back.
         for _ in range(4):
-            gradient = fold(self.transition.T, head @ (self.weight @ model.C))
+            gradient = self._squares.gather(head @ (self.weight @ model.C))
             along = basis.T @ (gradient - states[0] / spread**2)
-            shift = free_response(self.transition, basis @ (variance * along), len(head))
+            shift = self._squares.spread(basis @ (variance * along), len(head))
             states += shift
             head -= shift @ model.C.T
             if np.max(np.abs(along) * np.sqrt(variance)) < 300:
                 break
         return states
+
+    @cached_property
+    def _squares(self) -> Squares:
+        return Squares(self.transition)
 
     def adjoint(self, pull: Array) -> Array:
         """Return the smoother's adjoint ``r[k-1] = F' r[k] + pull[k]``, (T, n), from r = 0.

@@ -71,14 +71,32 @@ def powers(rows: Array, matrix: Array, count: int, most: float = np.inf) -> Arra
     return found[:count]
 
 
-def fold(transition: Array, rows: Array) -> Array:
-    """Return the sum of ``transition**k rows[k]``, by halving."""
-    step = transition.T
-    while len(rows) > 1:
-        even = rows[::2].copy()
-        even[: len(rows) // 2] += rows[1::2] @ step
-        rows, step = even, step @ step
-    return rows[0]
+class Squares:
+    """A `matrix` F, which keeps the squares F^2, F^4, ... that it has needed."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._known = (matrix,)
+
+    def __getitem__(self, level: int) -> Array:
+        known = self._known
+        while len(known) <= level:
+            self._known = known = (*known, known[-1] @ known[-1])
+        return known[level]
+
+    def spread(self, start: Array, samples: int) -> Array:
+        """Return ``F^k start`` for each k below `samples`, by doubling."""
+        found = start[None]
+        for level in range((samples - 1).bit_length()):
+            found = np.concatenate([found, found[: samples - len(found)] @ self[level].T])
+        return found
+
+    def gather(self, rows: Array) -> Array:
+        """Return the sum of ``rows[k] F^k``, by halving."""
+        for level in range((len(rows) - 1).bit_length()):
+            even = rows[::2].copy()
+            even[: len(rows) // 2] += rows[1::2] @ self[level]
+            rows = even
+        return rows[0]
 
 
 def _in_pieces(rows: Array, length: int) -> Array:

@@ -11,7 +11,7 @@ from control_secure._filtering import gaps
 from control_secure._filtering.gaps import predict
 from control_secure._filtering.kalman import Filter, Model, start_spread
 from control_secure._numerics.arrays import observability_factor, overlapping_blocks
-from control_secure._numerics.recursions import fold, free_response, propagate, respond
+from control_secure._numerics.recursions import Squares, free_response, propagate, respond
 
 
 @pytest.fixture
@@ -35,7 +35,8 @@ def test_recursions_agree_with_plain_loops(model, rng, samples):
     free = free_response(model.A, states[0], samples)
     np.testing.assert_allclose(propagate(model.A, forcing) + free, states, atol=1e-10)
     last = model.A @ (states[-1] - free[-1]) + forcing[-1]
-    np.testing.assert_allclose(fold(model.A, forcing[::-1]), last, atol=1e-10)
+    np.testing.assert_allclose(Squares(model.A.T).gather(forcing[::-1]), last, atol=1e-10)
+    np.testing.assert_allclose(Squares(model.A).spread(states[0], samples), free, atol=1e-10)
     stack = np.vstack([model.C @ np.linalg.matrix_power(model.A, k) for k in range(samples)])
     factor = observability_factor(model.A, model.C, samples)
     np.testing.assert_allclose(factor.T @ factor, stack.T @ stack, atol=1e-9)
