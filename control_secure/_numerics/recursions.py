@@ -75,7 +75,7 @@ class Squares:
     """A `matrix` F, which keeps the squares F^2, F^4, ... that it has needed."""
 
     def __init__(self, matrix: Array) -> None:
-        self._known = (matrix,)
+        self._known: tuple[Array, ...] = (matrix,)
 
     def __getitem__(self, level: int) -> Array:
         known = self._known

@@ -21,6 +21,7 @@ from ..evidence.table import Reference, candidates_of
 from ..residuals.views import OWN, Residuals
 from ..score import fitted
 from .claims import CERTAIN, Claim, Log, concluded, described, plant_event
+from .isolation import RIVALS, Isolation
 from .merging import merged
 
 #: At most so many channels are found to be false at one time.
@@ -31,12 +32,8 @@ _ROAMING = 0.25
 _FORGOTTEN = 3.5
 #: A span is a new one if less than this share of it is masked already.
 _NEW = 0.3
-#: A claim whose log odds are below this is held against so many other channels.
-_CLOSE, _RIVALS = 2.0, 2
-#: That is done on at most so many of its middle rows, after so many in which the filters settle.
-_CONTESTED, _LEAD_IN = 512, 128
-#: A shorter ramp is all edges, which are for the trees to judge.
-_LEAST_DRIFT = 64
+#: A claim whose log odds are below this is held against its rivals.
+_CLOSE = 2.0
 #: The readings that are judged at once.
 _BLOCK_CELLS = 2**19
 
@@ -60,6 +57,7 @@ class _Block:
     def __init__(self, reference: Reference, log: Log, threshold: float, size: float) -> None:
         self.reference, self.log, self.threshold, self.size = reference, log, threshold, size
         self.score, self.inputs = fitted.shipped(), reference.views.inputs
+        self.isolation = Isolation(reference.observers, log)
         #: The claims whose readings are masked, in order, each with its event.
         self.masked: dict[Claim, Event | None] = {}
         #: The other channels that misfitted most beside each of them.
@@ -118,23 +116,15 @@ class _Block:
         return [c for c, needed in needs if self._lead(c, self._rivals(c), needed) > needed]
 
     def _drift(self) -> list[Claim]:
-        """Return the drift that lasts to the last row, if taking it away mends the misfit there.
-
-        It has no edge, so the trees neither find nor believe it.
-        """
-        observers, u, y = self.reference.observers, self.log.u, self.log.y
+        """Return a drift that may be tried, if the last rows misfit."""
         without = frozenset(claim.channel for claim in self.masked)
         heard = [j for j in self.log.suspects if self.live.present[j, -GAP:].any()]
         heard = [j for j in heard if j not in without]
         if self.ratios[:, -GAP:].max() <= 1 or max(heard, default=-1) < self.inputs:
             return []
-        best, *rivals = observers.lasting_faults(without, u, y, heard)[: 2 + _RIVALS]
-        if not best.is_ramp or len(y) - best.onset < _LEAST_DRIFT:
-            return []
-        records = [best.removed(u, y), (u, y), *(rival.removed(u, y) for rival in rivals)]
-        own, *others = (fitted.excess(observers.misfit(without, *x)[best.onset :]) for x in records)
-        claim = Claim(fitted.drift(fitted.lead(own, min(others))), best.channel, best.onset, len(y))
-        return [claim] * (claim.odds > self.threshold - fitted.TRIED and self._has_room(claim))
+        least = self.threshold - fitted.TRIED
+        drifts = self.isolation.drifts(heard, without)
+        return [claim for claim in drifts if claim.odds > least and self._has_room(claim)]
 
     def _doubtful(self, left: list[Claim], upsets: list[Event]) -> list[Claim]:
         """Return those of the claims that are `left` which keep a sensor from being cleared.
@@ -147,7 +137,7 @@ class _Block:
         found = [claim for claim in left if claim.odds > least]
         weak = [c for c in left if c.channel >= self.inputs and c.odds <= least]
         for claim, odds in self._hopeful([c for c in weak if calm[c.rows].mean() >= 0.5], least):
-            if (lead := self._lead(claim, [])) > max(least - odds, 0):
+            if (lead := self._lead(claim, [])) > max(least - odds, fitted.EVEN_LEAD):
                 found.append(claim._replace(odds=min(odds + lead, self.threshold)))
         return found
 
@@ -164,31 +154,11 @@ class _Block:
         return [each[1:] for each in sorted(found, reverse=True)[:_ROUNDS]]
 
     def _lead(self, claim: Claim, rivals: list[int], needed: float = np.inf) -> float:
-        """Return a claim's lead over no channel being false, and over the best of its `rivals`.
-
-        They are tried only if the first lead is more than is `needed`, which it seldom is.
-        """
-        spare = max(claim.stop - claim.start - _CONTESTED, 0) // 2
-        start, stop = claim.start + spare, claim.stop - spare
-        near = claim._replace(start=start - GAP, stop=stop + GAP)
-        masked = frozenset(c.channel for c in self.masked if c.overlap(near) > 0) - {claim.channel}
-        first = max(start - _LEAD_IN, 0)
-        u, y = self.log.u[first : near.stop], self.log.y[first : near.stop]
-
-        def left(*without: int) -> Array:
-            misfit = self.reference.observers.misfit(masked.union(without), u, y)
-            return misfit[start - first : stop - first]
-
-        # The regression sees a slow fault that a filter comes to follow.
-        others = [fitted.excess(np.maximum(left(), self.ratios[claim.channel, start:stop]))]
-        own = fitted.excess(left(claim.channel))
-        if fitted.lead(own, others[0]) > needed:
-            others += [fitted.excess(left(j)) for j in rivals if j not in masked]
-        return fitted.lead(own, min(others))
+        return self.isolation.lead(claim, self.masked, self.ratios[claim.channel], rivals, needed)
 
     def _rivals(self, claim: Claim) -> list[int]:
         sizes = self.ratios[:, claim.rows].mean(axis=1)
-        return sorted(set(self.log.suspects) - {claim.channel}, key=lambda j: -sizes[j])[:_RIVALS]
+        return sorted(set(self.log.suspects) - {claim.channel}, key=lambda j: -sizes[j])[:RIVALS]
 
     def _plant_events(self) -> list[Event]:
         limit, events = self.threshold + max(self.size - fitted.PLANT_ROOM, 0), []
@@ -269,17 +239,17 @@ class _Block:
 
     def _claims(self, suspects: list[int]) -> list[Claim]:
         """Return the candidates that have any hope, and are the best in their rows."""
-        claims = []
+        spans, evidence = list[tuple[int, int, int]](), []
         for own in candidates_of(self.reference, self.live, suspects, self.log.copied):
             odds, masked = self.score.span(own.names, own.values), np.zeros(len(own.start))
             for _, _, start, stop in (c for c in self.masked if c.channel == own.channel):
                 masked += np.maximum(np.minimum(own.stop, stop) - np.maximum(own.start, start), 0)
             odds[masked >= _NEW * (own.stop - own.start)] = -np.inf
             best = best_apart(odds, own.start, own.stop, fitted.HOPELESS)
-            real = self.score.real(own.names, own.values[:, best]).tolist()
-            spans = zip(real, own.start[best].tolist(), own.stop[best].tolist(), strict=True)
-            claims += [Claim(odds, own.channel, start, stop) for odds, start, stop in spans]
-        return claims
+            spans += [(own.channel, int(own.start[k]), int(own.stop[k])) for k in best]
+            evidence.append(own.values[:, best])
+        real = self.score.real(own.names, np.hstack(evidence)).tolist() if spans else []
+        return [Claim(odds, *span) for odds, span in zip(real, spans, strict=True)]
 
     def _has_room(self, claim: Claim) -> bool:
         liars = {c.channel for c in self.masked if c.overlap(claim) > 0} | {claim.channel}

@@ -25,8 +25,8 @@ PLANT_ROOM = 0.25
 _READINGS = 25_000
 #: A candidate whose `span` odds are below this is not weighed any further.
 HOPELESS = -5.0
-#: A drift with this lead is as likely real as not.
-_EVEN_LEAD = 0.2
+#: A smaller lead is more likely to be chance than not.
+EVEN_LEAD = 0.2
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def excess(misfit: Array) -> float:
 
 def drift(lead: float) -> float:
     """Return the log odds of a drift, given the `lead` that taking it away has over its rivals."""
-    return min(lead / _EVEN_LEAD - 1, 2.0) * 2
+    return min(lead / EVEN_LEAD - 1, 2.0) * 2
 
 
 def lead(own: float, rival: float) -> float:

@@ -48,5 +48,6 @@ class Trees:
                 evidence = flat.take(offsets[:, level].take(node) + alive)
                 node = 2 * node + (evidence > thresholds[:, level].take(node))
             odds[alive] += self.leaves[batch].take(node).sum(axis=0)
-            alive = alive[odds[alive] > _HOPELESS]
+            if not len(alive := alive[odds[alive] > _HOPELESS]):
+                break
         return odds
