@@ -30,10 +30,12 @@ def best_stretches(gain: Array, most: int, least: float) -> list[tuple[int, int]
         return rise[stop], first, first + int(part[: stop + 1].argmin()), first + stop, last
 
     found, pending = list[tuple[int, int]](), [best(0, len(gain))]
-    while len(found) < most and (top := max(pending))[0] > least:
+    while (top := max(pending))[0] > least:
         pending.remove(top)
         _, first, start, stop, last = top
         found.append((start, stop))
+        if len(found) >= most:
+            break
         pending += [best(first, start), best(stop, last)]
     return found
 
@@ -47,9 +49,27 @@ def best_apart(odds: Array, start: Indices, stop: Indices, least: float = -np.in
     return taken
 
 
-def _peaks(score: Array, width: int, most: int) -> Indices:
+def _peaks(score: Array, width: int) -> Indices:
+    """Return the places of the local maxima, the highest first."""
     at = np.flatnonzero((score >= maximum_filter1d(score, width)) & (score > 2))
-    return np.sort(at[np.argsort(-score[at], kind="stable")[:most]])
+    return at[np.argsort(-score[at], kind="stable")]
+
+
+def _humps(own: Series, lengths: Indices, most: int) -> list[tuple[int, int]]:
+    """Return, for each view and each of the `lengths`, the `most` spans where a hump fits best."""
+    lengths = lengths[lengths <= own.samples]
+    if not len(lengths):
+        return []
+    starts = [np.arange(0, own.samples - length + 1, max(length // 8, 1)) for length in lengths]
+    counts, start = list(map(len, starts)), np.concatenate(starts)
+    scores = np.abs(own.shapes(start, start + np.repeat(lengths, counts))[2])
+    parts = zip(lengths, starts, np.hsplit(scores, np.cumsum(counts)[:-1]), strict=True)
+    return [
+        (k, k + length)
+        for length, first, views in parts
+        for score in views[views.max(axis=1) > 2]
+        for k in first[_peaks(score, 9)[:most]]
+    ]
 
 
 def _gains(own: Series, spread: Array) -> list[Array]:
@@ -77,36 +97,31 @@ def proposed(own: Series, spread: Array, copied: Mask) -> tuple[Indices, Indices
     """Return the starts and the stops, given the clean `spread` of each view's deviation."""
     samples, most = own.samples, 2 + own.samples // _PER_STRETCH
     strength = np.sqrt(own.jump * own.local_jump).max(axis=0)
-    jumps = _peaks(strength, 5, 6 + samples // _PER_JUMP)
+    ranked = _peaks(strength, 5)[: 6 + samples // _PER_JUMP]
+    jumps = np.sort(ranked)
     spans = [(0, samples)]
     for gain in _gains(own, spread):
         spans += best_stretches(gain, most, 4.0)
     lengths = np.unique(
         np.geomspace(16, max(samples, 16), max(2 * samples.bit_length() - 7, 1)).astype(int)
     )
-    for length in lengths[::2].tolist():
-        first = np.arange(0, samples - length + 1, max(length // 8, 1))
-        if len(first):
-            for hump in np.abs(own.shapes(first, first + length)[2]):
-                spans += [(k, k + length) for k in first[_peaks(hump, 9, most // 3 + 1)].tolist()]
-    edges = np.array(spans)
+    edges = np.array(spans + _humps(own, lengths[::2], most // 3 + 1))
     if len(jumps):
         nearest = np.arange(samples + 1)
         for k in jumps[np.argsort(strength[jumps], kind="stable")].tolist():
             nearest[max(k - _SNAP, 1) : min(k + _SNAP + 1, samples)] = k
         edges = np.vstack([nearest[edges], edges[edges[:, 1] - edges[:, 0] <= _SNAP]])
     ends = np.r_[0, jumps, samples]
-    strong = np.r_[0, _peaks(strength, 5, len(jumps) // 3), samples]
-    parts = [edges, np.c_[jumps, jumps + 1], np.c_[strong, 0 * strong + samples]]
-    parts += [np.c_[0 * strong, strong]]
-    parts += [np.array([[run.start, run.stop]]) for run in stretches(copied)]
-    for at in (ends, strong, _peaks(strength, 5, _PAIRED + 1)):
-        parts += [np.c_[at[:-k], at[k:]] for k in range(1, _PAIRED + 1)]
+    strong = np.r_[0, np.sort(ranked[: len(jumps) // 3]), samples]
+    parts = [edges.T, (jumps, jumps + 1), (strong, 0 * strong + samples), (0 * strong, strong)]
+    parts += [([run.start], [run.stop]) for run in stretches(copied)]
+    for at in (ends, strong, np.sort(ranked[: _PAIRED + 1])):
+        parts += [(at[:-k], at[k:]) for k in range(1, _PAIRED + 1)]
     # A drift shows as it ends, and a fault that fades as it starts.
     anchors = strong[1:, None]
-    parts += [np.stack(np.broadcast_arrays(anchors - lengths, anchors), 2).reshape(-1, 2)]
-    parts += [np.stack(np.broadcast_arrays(anchors, anchors + lengths[::3]), 2).reshape(-1, 2)]
-    start, stop = np.vstack(parts).T
+    parts += [(anchors - lengths, anchors + 0 * lengths)]
+    parts += [(anchors + 0 * lengths[::3], anchors + lengths[::3])]
+    start, stop = (np.concatenate(each, axis=None) for each in zip(*parts, strict=True))
     # Too few samples are left after a span that nearly ends the record to show that it is over.
     stop[(stop > samples - _SNAP) & (stop < samples) & (stop - start > 2 * _SNAP)] = samples
     valid = (start >= 0) & (start < stop) & (stop <= samples)

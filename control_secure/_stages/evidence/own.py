@@ -27,7 +27,7 @@ def log_of(x: Array, floor: float = 1e-6) -> Array:
 
 
 def _share(part: Array, whole: Array) -> Array:
-    return np.clip(part / (np.abs(whole) + 1e-9), -4.0, 4.0)
+    return (part / (np.abs(whole) + 1e-9)).clip(-4.0, 4.0)
 
 
 class Sums:
@@ -95,6 +95,7 @@ class Sums:
         variance = np.abs(power - level**2) + 1e-12
         shift = level[_INSIDE] - _beside(level, 0.0)
         level, shift, sign = level * np.sign(shift), np.abs(shift), np.sign(shift)
+        sides = _beside(level, 0.0)
         into, out = own.step[:, start] * sign, -own.step[:, stop] * sign
         raw, spread, power = log_of(raw, 1e-3), np.log(variance) / 2, log_of(power, 1e-12) / 2
         found = {
@@ -102,9 +103,9 @@ class Sums:
             "shift over its spread": log_of(shift) - spread[_INSIDE],
             "rise": _share(level[_FIRST] - level[_JUST_BEFORE], shift),
             "fall": _share(level[_LAST] - level[_JUST_AFTER], shift),
-            "early shift": _share(level[_FIRST] - _beside(level, 0.0), shift),
-            "middle shift": _share(level[_MIDDLE] - _beside(level, 0.0), shift),
-            "late shift": _share(level[_LAST] - _beside(level, 0.0), shift),
+            "early shift": _share(level[_FIRST] - sides, shift),
+            "middle shift": _share(level[_MIDDLE] - sides, shift),
+            "late shift": _share(level[_LAST] - sides, shift),
             "shift just before": _share(level[_JUST_BEFORE] - level[_BEFORE], shift),
             "shift just after": _share(level[_JUST_AFTER] - level[_AFTER], shift),
             "sides apart": _share(level[_AFTER] - level[_BEFORE], shift),

@@ -251,12 +251,20 @@ class _Rivals:
         inputs = values["excess"][:, 0, 1:][:, chosen[1:] < self._inputs]
         found["excess of inputs"] = inputs.max(axis=1, initial=LACKING)
         weights = self._company[channel, chosen[1:]].astype(np.float32)
-        for name, both in values.items():
-            ranked = np.sort(np.nan_to_num(both[..., 1:], nan=-9.0)).T
-            best, second = np.concatenate([np.full((2, *both.T.shape[1:]), -9.0), ranked])[:-3:-1]
-            views = slice(None) if len(best) > 1 else 0
-            found[f"{name} of the best rival"] = best[views]
-            found[f"{name} of the second rival"] = second[views]
-            found[f"{name} over the best rival"] = (both[..., 0].T - best)[views]
-            found[f"{name} of the companions"] = (np.nan_to_num(both[..., 1:]) @ weights).T[views]
+        both = np.concatenate(list(values.values()), axis=1, dtype=np.float32)
+        unknown = np.isnan(both[..., 1:])
+        ranked = np.concatenate([np.full((*both.shape[:2], 2), -9, np.float32), both[..., 1:]], 2)
+        ranked[..., 2:][unknown] = -9.0
+        ranked[..., 2:].sort()
+        compared = {
+            "of the best rival": ranked[..., -1].T,
+            "of the second rival": ranked[..., -2].T,
+            "over the best rival": (both[..., 0] - ranked[..., -1]).T,
+            "of the companions": (np.where(unknown, 0, both[..., 1:]) @ weights).T,
+        }
+        last = 0
+        for name, own in values.items():
+            first, last = last, last + own.shape[1]
+            views = slice(first, last) if own.shape[1] > 1 else first
+            found |= {f"{name} {how}": each[views] for how, each in compared.items()}
         return found
