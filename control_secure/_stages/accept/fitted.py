@@ -6,6 +6,7 @@ and the residuals are formed again. What then still misfits is put down to the p
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -75,7 +76,7 @@ class _Block:
         upsets = self._plant_events()
         for claim, event in self.masked.items():
             events += concluded(event, odds[claim], odds[claim] > self.threshold)
-        for claim in self._doubtful(left, upsets):
+        for claim in self._doubtful(left + self._instead_of_inputs(odds), upsets):
             events += concluded(self._described(claim), claim.odds, False)
         return events + upsets
 
@@ -137,8 +138,20 @@ class _Block:
         found = [claim for claim in left if claim.odds > least]
         weak = [c for c in left if c.channel >= self.inputs and c.odds <= least]
         for claim, odds in self._hopeful([c for c in weak if calm[c.rows].mean() >= 0.5], least):
-            if (lead := self._lead(claim, [])) > max(least - odds, fitted.EVEN_LEAD):
+            if (lead := self._lead(claim, [])) > max(least - odds, 0):
                 found.append(claim._replace(odds=min(odds + lead, self.threshold)))
+        return found
+
+    def _instead_of_inputs(self, odds: dict[Claim, float]) -> list[Claim]:
+        """Return the claims of the sensors that would do for a blamed input, given its `odds`."""
+        found = []
+        for claim in (c for c in odds if c.channel < self.inputs and odds[c] < _CLOSE):
+            others = [c for c in self.masked if c != claim and c.overlap(claim) > 0]
+            for j in set(self.rivals[claim]) - {*range(self.inputs), *(c.channel for c in others)}:
+                rival = claim._replace(channel=j)
+                lead = partial(self.isolation.lead, rival, others, self.ratios[j], needed=0.0)
+                if lead([]) > fitted.EVEN_LEAD:
+                    found.append(rival._replace(odds=min(lead([claim.channel]), 0) - odds[claim]))
         return found
 
     def _hopeful(self, weak: list[Claim], least: float) -> list[tuple[Claim, float]]:
