@@ -107,4 +107,6 @@ def simulated(rig, clean_windows, attacked_windows, seed=0):
                 counts["wrong blame"] += bool(set(verdict.attacked) - {label})
                 counts["input blamed"] += bool(verdict.attacked_inputs)
                 counts["kind right"] += verdict.kind.get(label) == kind
+                verdict = cs.identify_attacks(behavior, response(u, false), trusted=behavior.inputs)
+                counts["named, inputs trusted"] += verdict.attacked == (label,)
     return counts

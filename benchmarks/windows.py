@@ -1,6 +1,7 @@
 """Attacks on windows of a measured record."""
 
 from collections import Counter
+from fractions import Fraction
 
 import numpy as np
 
@@ -34,12 +35,12 @@ def attacked(y, kind, sensor, start, level, spread, rng, dither=0.01):
     return y
 
 
-def ours(u, y):
+def ours(u, y, trusted=()):
     """Learn with defaults; return a function from a window to its attacked and undecided."""
     behavior = cs.learn_behavior(records.response(u, y))
 
     def blame(u, y):
-        verdict = cs.identify_attacks(behavior, records.response(u, y))
+        verdict = cs.identify_attacks(behavior, records.response(u, y), trusted=trusted)
         return [set(map(verdict.sensors.index, x)) for x in (verdict.attacked, verdict.undecided)]
 
     return blame
@@ -72,10 +73,10 @@ def shares(answers):
             counts["doubt"] += bool(undecided and not blamed)
         else:
             counts[kind] += blamed == {j}
-            counts["exact"] += (blamed == {j}) / len(KINDS)
-            counts["missed"] += (j not in blamed | undecided) / len(KINDS)
-            counts["wrong blame"] += bool(blamed - {j}) / len(KINDS)
-    return {key: counts[key] / counts["windows"] for key in (*SHARES, *KINDS)}
+            counts["exact"] += Fraction(blamed == {j}, len(KINDS))
+            counts["missed"] += Fraction(j not in blamed | undecided, len(KINDS))
+            counts["wrong blame"] += Fraction(bool(blamed - {j}), len(KINDS))
+    return {key: float(counts[key] / counts["windows"]) for key in (*SHARES, *KINDS)}
 
 
 def on_a_record(name, windows, **options):

@@ -34,9 +34,14 @@ def missed(*values, reason):
     return pytest.param(*values, marks=mark)
 
 
+#: Windows at random, in which a freeze and a replay are exact copies.
+AT_RANDOM = {"seed": 1, "even": False, "dither": 0.0}
+
+
 @cache
 def short_windows(name):
-    return windows.on_a_record(name, {"mirror": 5}.get(name, 10))
+    options = AT_RANDOM if name == "frame" else {}
+    return windows.on_a_record(name, {"mirror": 5}.get(name, 10), **options)
 
 
 @pytest.mark.parametrize(
@@ -65,14 +70,33 @@ def test_short_windows_blame_no_honest_sensor(data, name):
 
 def test_random_windows_of_the_mirror(data):
     """A lie there upsets the residuals of the other sensors more than its own."""
-    found = windows.on_a_record("mirror", 30, seed=1, even=False, dither=0.0)
+    found = windows.on_a_record("mirror", 30, **AT_RANDOM)
     assert found["exact"] >= 0.99
     assert max(found["false alarm"], found["wrong blame"]) <= 0.02
 
 
+@pytest.mark.parametrize(("name", "count", "exact"), [("steam", 60, 0.88), ("evaporator", 30, 0.5)])
+def test_random_windows_with_trusted_inputs(data, name, count, exact):
+    """The shipped score was fitted on these plants, so this says nothing of an unseen one."""
+    record = records.measured(name)
+    blame = windows.ours(*record[:2], trusted=[f"u[{i}]" for i in range(record[0].shape[1])])
+    made = windows.windows_of(record, count, **AT_RANDOM)
+    found = windows.shares((kind, j, *blame(u, y)) for kind, j, u, y in made)
+    assert found["exact"] >= exact
+    assert max(found["false alarm"], found["wrong blame"]) <= 0.02
+
+
+def test_a_liar_that_ties_with_an_input_is_not_cleared(data):
+    """A ramp on the steam generator's water level is much like one on that level's reference."""
+    record = records.measured("steam")
+    blame, made = windows.ours(*record[:2]), windows.windows_of(record, 60, **AT_RANDOM)
+    ramps = [(u, y) for kind, j, u, y in made if (kind, j) == ("ramp", 2)]
+    assert [2 in set.union(*blame(u, y)) for u, y in ramps] == [True] * 14
+
+
 def test_a_swap_that_holds_for_a_few_rows_is_none(data):
     record = records.measured("mirror")
-    kind, j, u, y = list(windows.windows_of(record, 30, seed=1, even=False, dither=0.0))[7]
+    kind, j, u, y = list(windows.windows_of(record, 30, **AT_RANDOM))[7]
     with unseen("mirror"):
         assert (kind, windows.ours(*record[:2])(u, y)[0]) == ("replay", {j})
 
