@@ -140,24 +140,46 @@ def with_faults(rng, z, clean, units, inputs):
     return z, faults
 
 
-def with_upsets(rng, z, units):
-    """Return the channels with process faults that reach a few of them, and the upset rows.
+def _upset(rng, z, units, start, stop, slowest=40):
+    """Move a few of the channels `z` by one cause that acts from `start` up to `stop`.
 
-    One cause moves each channel through a lag of its own, which no sensor's fault does.
+    It reaches each channel through a lag of its own, which no sensor's fault does.
     """
-    z, upset, usable = z.copy(), np.zeros(len(z)), np.flatnonzero(units > 0)
-    for _ in range(rng.integers(1, 2 + len(z) // 1500) * (len(usable) > 3)):
+    cause, size, pace = np.zeros((len(z) + 1, 1)), between(rng, 1, 12), between(rng, 1.5, slowest)
+    cause[1 + start : 1 + stop, 0] = _offset(rng, stop - start)
+    cause = lagged(cause, pace)
+    for k, channel in enumerate(
+        rng.permutation(np.flatnonzero(units > 0))[: int(between(rng, 2, 7))]
+    ):
+        moved = lagged(cause, between(rng, 1, 2 * pace))[1:, 0]
+        moved *= rng.choice([-1, 1]) * size / (np.sqrt(np.mean(moved[start:stop] ** 2)) + 1e-9)
+        z[:, channel] += moved * units[channel] * between(rng, 0.15 if k else 1, 1)
+
+
+def with_upsets(rng, z, units):
+    """Return the channels with process faults that reach a few of them, and the upset rows."""
+    z, upset = z.copy(), np.zeros(len(z))
+    for _ in range(rng.integers(1, 2 + len(z) // 1500) * (np.sum(units > 0) > 3)):
         start = rng.integers(len(z) - 30)
         stop = len(z) if rng.random() < 0.4 else min(start + int(between(rng, 30, 2000)), len(z))
-        cause, size, pace = np.zeros((len(z) + 1, 1)), between(rng, 1, 12), between(rng, 1.5, 40)
-        cause[1 + start : 1 + stop, 0] = _offset(rng, stop - start)
-        cause = lagged(cause, pace)
-        for k, channel in enumerate(rng.permutation(usable)[: int(between(rng, 2, 7))]):
-            moved = lagged(cause, between(rng, 1, 2 * pace))[1:, 0]
-            moved *= rng.choice([-1, 1]) * size / (np.sqrt(np.mean(moved[start:stop] ** 2)) + 1e-9)
-            z[:, channel] += moved * units[channel] * between(rng, 0.15 if k else 1, 1)
+        _upset(rng, z, units, start, stop)
         upset[start:stop] = 1
     return z, upset
+
+
+def with_consequences(rng, z, faults, units):
+    """Return the channels as a controller that acts on the `faults` might leave them.
+
+    Some time into a fault, the plant is upset.
+    """
+    z = z.copy()
+    for channel, start, stop in faults:
+        if stop - start >= 20 and np.sum(units > 0) > 3 and rng.random() < 0.6:
+            first = rng.integers(start + 2, stop - 5)
+            last = min(first + int(between(rng, 4, stop - start)), stop)
+            others = units * (np.arange(len(units)) != channel)
+            _upset(rng, z, others, first, last, np.clip((last - first) / 4, 1.5, 40))
+    return z
 
 
 def with_mishaps(rng, z):

@@ -28,11 +28,44 @@ def test_one_pass_gives_what_a_filter_without_each_sensor_does(rng):
     noise = 0.1 * np.eye(3), 0.05 * np.eye(4), np.zeros((3, 4))
     model = Model(plant.A, plant.B, plant.C, plant.D, *noise)
     u, y = np.c_[np.ones(900), rng.standard_normal(900)], rng.standard_normal((900, 4))
-    deviations = Smoother(Filter(model), 1)(u, y)[1:]
+    deviations = Smoother(Filter(model), 1)(u, y).deviation[1:]
     for j in range(4):
         kept = np.delete(np.arange(4), j)
         others = estimate(model, Filter(model, kept), kept, np.array([j]), u, y)[:, 0]
         np.testing.assert_allclose(deviations[j, 300:600], (y[:, j] - others)[300:600], atol=0.02)
+
+
+def test_an_undamped_mode_does_not_make_a_deviation_ring(rng):
+    """The model has the input excite a mode at -1 for ever, and the plant has no such mode."""
+    b, d, noise = np.array([[0.0, 1.0]]), np.zeros((1, 2)), (1e-6 * np.eye(1), 1e-2 * np.eye(1))
+    model = Model(-np.eye(1), b, np.eye(1), d, *noise, np.zeros((1, 1)))
+    u, y = np.c_[np.ones(3000), np.arange(3000) == 1000], 0.1 * rng.standard_normal((3000, 1))
+    deviation = Smoother(Filter(model), 1)(u, y).deviation[1]
+    assert np.abs(deviation - y[:, 0])[1500:2900].max() < 0.1
+
+
+@pytest.mark.parametrize("channel", range(5))
+def test_a_channel_explains_what_the_best_fault_of_it_takes_away(rng, channel):
+    plant = random_plant(rng, 3, 1, 4)
+    b, d = (np.pad(each, ((0, 0), (1, 0))) for each in (plant.B, 0 * plant.D))
+    noise = 1e-3 * np.eye(3), 0.05**2 * np.eye(4), np.zeros((3, 4))
+    kalman, inputs = Filter(Model(plant.A, b, plant.C, d, *noise)), rng.standard_normal((900, 1))
+    z = np.c_[np.ones(900), inputs, run(plant, inputs) - inputs @ plant.D.T]
+    z[:, 2:] += 0.05 * rng.standard_normal((900, 4))
+    z[400:500, 1 + channel] += 30
+    smoother = Smoother(kalman, 1)
+    smoothed = smoother(*np.hsplit(z, [2]))
+    total, lasting, sudden = smoother.explained(smoothed)
+
+    def misfit():
+        return np.sum((kalman.innovations(*np.hsplit(z, [2])) @ kalman.whitener.T) ** 2)
+
+    before, first = misfit(), 400 + (channel == 0)
+    z[:, 1 + channel] -= smoothed.deviation[channel]
+    assert total.sum() == pytest.approx(before, rel=1e-4)
+    assert lasting[channel].sum() == pytest.approx(before - misfit(), rel=1e-2)
+    assert sudden[:, first].argmax() == channel
+    assert sudden[channel, first] == pytest.approx(total[first], rel=1e-2)
 
 
 @pytest.mark.parametrize("channel", range(5))
@@ -98,7 +131,7 @@ def test_the_two_greatest_jumps_are_paired_across_lesser_ones(rng):
     taps, walk = np.zeros((3, 1, MEMORY + 1)), np.cumsum(steps)
     taps[..., :2] = 1, -1
     views = (np.tile(each, (3, 1, 1)) for each in (walk, steps, np.ones(4000)))
-    own = Series(Residuals(walk[None], np.ones((1, 4000), bool), *views, taps), 0)
+    own = Series(Residuals(walk[None], np.ones((1, 4000), bool), *views, taps, None), 0)
     assert (300, 3500) in zip(*proposed(own, np.full(3, 1e3), np.zeros(4000, bool)), strict=True)
 
 

@@ -44,12 +44,16 @@ class Log:
 
 
 class Claim(NamedTuple):
-    """That a channel was false from `start` up to `stop`, and the log `odds` of that."""
+    """That a channel was false from `start` up to `stop`, and the log `odds` of that.
+
+    Spans that are nearly as likely lie within the start and the stop of the `hull`.
+    """
 
     odds: float
     channel: int
     start: int
     stop: int
+    hull: tuple[int, int] | None = None
 
     @property
     def rows(self) -> slice:
@@ -58,10 +62,16 @@ class Claim(NamedTuple):
     def overlap(self, other: "Claim") -> int:
         return min(self.stop, other.stop) - max(self.start, other.start)
 
+    def is_mostly_in(self, other: "Claim") -> bool:
+        return 2 * self.overlap(other) > self.stop - self.start
+
+    def widened(self) -> "Claim":
+        return Claim(self.odds, self.channel, *self.hull) if self.hull else self
+
 
 def described(claim: Claim, live: Residuals, reference: Reference, log: Log) -> Event | None:
     """Return the event that a claim amounts to, or None if its error is tolerated."""
-    (_, j, start, stop), inputs = claim, reference.views.inputs
+    (_, j, start, stop, _), inputs = claim, reference.views.inputs
     side = max(stop - start, _CONTEXT)
     rows = slice(max(start - side, 0), stop + side)
     span, spread = slice(start - rows.start, stop - rows.start), reference.spread[:OWN, j]

@@ -18,9 +18,10 @@ from ..candidates.spans import GAP, shrunk, spans_of
 from ..candidates.stretches import best_apart
 from ..events import Event, shifted
 from ..evidence.misfit import WINDOWS, misfit_of
-from ..evidence.table import Reference, candidates_of
+from ..evidence.table import Reference
 from ..residuals.views import OWN, Residuals
 from ..score import fitted
+from .choice import claims_of
 from .claims import CERTAIN, Claim, Log, concluded, described, plant_event
 from .isolation import RIVALS, Isolation
 from .merging import merged
@@ -31,8 +32,6 @@ _ROUNDS = 9
 _ROAMING = 0.25
 #: A channel is not looked at again if its log odds fall short by more than this.
 _FORGOTTEN = 3.5
-#: A span is a new one if less than this share of it is masked already.
-_NEW = 0.3
 #: A claim whose log odds are below this is held against its rivals.
 _CLOSE = 2.0
 #: The readings that are judged at once.
@@ -77,7 +76,7 @@ class _Block:
         for claim, event in self.masked.items():
             events += concluded(event, odds[claim], odds[claim] > self.threshold)
         for claim in self._doubtful(left + self._instead_of_inputs(odds), upsets):
-            events += concluded(self._described(claim), claim.odds, False)
+            events += concluded(self._described(claim.widened()), claim.odds, False)
         return events + upsets
 
     def _accept(self) -> list[Claim]:
@@ -88,11 +87,7 @@ class _Block:
         self._mask([Claim(CERTAIN, j, run.start, run.stop) for j, run in runs])
         left, order = self._rounds(log.suspects), list(self.masked)[len(runs) :]
         # What was accepted beside a liar that still counted is weighed again without that one.
-        hasty = [
-            claim
-            for k, claim in enumerate(order)
-            if any(2 * claim.overlap(c) > claim.stop - claim.start for c in order[k + 1 :])
-        ]
+        hasty = [c for k, c in enumerate(order) if any(map(c.is_mostly_in, order[k + 1 :]))]
         if not hasty:
             return left
         self._mask([], hasty)
@@ -102,14 +97,19 @@ class _Block:
         """Return a masked claim's log odds, given the record's size and its rivals."""
         if claim.odds == CERTAIN:
             return CERTAIN
-        odds = self._beside_plant(claim, self.misfit[claim.rows])
+        odds = self._beside_plant(claim, self.misfit[claim.rows]) - self._for_its_prior(claim)
         if odds >= _CLOSE:
             return odds
         return min(odds + self._lead(claim, self.rivals[claim], self.threshold - odds), _CLOSE)
 
     def _beside_plant(self, claim: Claim, misfit: Array | float) -> float:
         drive = self.log.drive[claim.rows] * (claim.channel >= self.inputs)
-        return fitted.with_rival(claim.odds - self.size, misfit, drive)
+        return fitted.with_rival(claim.odds, misfit, drive)
+
+    def _for_its_prior(self, claim: Claim) -> float:
+        better = [c for c in self.masked if c.odds > claim.odds]
+        is_minor = claim.stop - claim.start <= GAP or any(map(claim.is_mostly_in, better))
+        return max(self.size, fitted.MINOR) if is_minor else self.size
 
     def _isolated(self, weak: list[Claim]) -> list[Claim]:
         """Return the `weak` claims that are accepted by their lead over all their rivals."""
@@ -135,7 +135,7 @@ class _Block:
         least, calm = self.threshold - fitted.DOUBT, np.ones(len(self.log.y))
         for upset in upsets:
             calm[upset.start : upset.stop] = 0
-        found = [claim for claim in left if claim.odds > least]
+        found = [c for c in left if self._beside_plant(c, -np.inf) > least]
         weak = [c for c in left if c.channel >= self.inputs and c.odds <= least]
         for claim, odds in self._hopeful([c for c in weak if calm[c.rows].mean() >= 0.5], least):
             if (lead := self._lead(claim, [])) > max(least - odds, 0):
@@ -162,7 +162,8 @@ class _Block:
         """
         worst, found = self.ratios.max(axis=0), []
         for claim in (c for c in weak if c.stop - c.start > GAP):
-            odds, most = self._beside_plant(claim, -np.inf), fitted.excess(worst[claim.rows])
+            odds = self._beside_plant(claim, -np.inf) - self.size
+            most = fitted.excess(worst[claim.rows])
             found += [(odds + most, claim, odds)] * (most > max(least - odds, 0))
         return [each[1:] for each in sorted(found, reverse=True)[:_ROUNDS]]
 
@@ -186,10 +187,15 @@ class _Block:
     def _trimmed(self, spans: list[slice], limit: float) -> list[slice]:
         """Take from the `spans` beyond a `limit` the ends that fit once their middles are cut out.
 
-        Estimates look both ways, so a gross misfit spreads to the rows around it.
+        Estimates look both ways, so a gross misfit spreads to the rows around it. The filter's
+        innovations look back only, so a middle starts no sooner than they are gross.
         """
         excess = self.misfit - limit
         worst = 2 * excess > maximum_filter1d(np.maximum(excess, 0), WINDOWS[-1])
+        for span in spans:
+            causal = self.live.explained.total[span]
+            gross = causal > np.sqrt(causal.max() * self.reference.totals[1])
+            worst[span.start : span.start + gross.argmax()] = False
         if (middles := shrunk(spans, worst)) == spans:
             return spans
         u, y = self._without(self.masked, slice(0, None))
@@ -212,10 +218,11 @@ class _Block:
         for _ in range(_ROUNDS):
             free = [c for c in claims if self._has_room(c)]
             allowed = [c for c in free if c.odds > self.threshold - fitted.TRIED]
-            allowed = allowed or self._drift() or self._isolated(free)
+            if all(c.odds <= self.threshold for c in allowed):
+                allowed = self._drift() or allowed or self._isolated(free)
             if not allowed:
                 break
-            odds, _, start, stop = map(np.array, zip(*allowed, strict=True))
+            odds, _, start, stop = map(np.array, zip(*(c[:4] for c in allowed), strict=True))
             self._mask([allowed[k] for k in best_apart(odds, start, stop)])
             claims = self._claims(self._channels(claims))
         return claims
@@ -243,7 +250,7 @@ class _Block:
     def _without(self, claims: Iterable[Claim], rows: slice) -> list[Array]:
         """Return some rows of the inputs and the readings, with NaN where `claims` lie."""
         both = np.c_[self.log.u[rows], self.log.y[rows]]
-        for _, j, start, stop in claims:
+        for _, j, start, stop, _ in claims:
             # Edges are not known exactly, and what is left of a lie upsets the other channels.
             margin = min((stop - start) // 8, GAP // 2)
             first, last = (max(k - rows.start, 0) for k in (start - margin, stop + margin))
@@ -252,17 +259,7 @@ class _Block:
 
     def _claims(self, suspects: list[int]) -> list[Claim]:
         """Return the candidates that have any hope, and are the best in their rows."""
-        spans, evidence = list[tuple[int, int, int]](), []
-        for own in candidates_of(self.reference, self.live, suspects, self.log.copied):
-            odds, masked = self.score.span(own.names, own.values), np.zeros(len(own.start))
-            for _, _, start, stop in (c for c in self.masked if c.channel == own.channel):
-                masked += np.maximum(np.minimum(own.stop, stop) - np.maximum(own.start, start), 0)
-            odds[masked >= _NEW * (own.stop - own.start)] = -np.inf
-            best = best_apart(odds, own.start, own.stop, fitted.HOPELESS)
-            spans += [(own.channel, int(own.start[k]), int(own.stop[k])) for k in best]
-            evidence.append(own.values[:, best])
-        real = self.score.real(own.names, np.hstack(evidence)).tolist() if spans else []
-        return [Claim(odds, *span) for odds, span in zip(real, spans, strict=True)]
+        return claims_of(self.reference, self.live, suspects, self.log, list(self.masked))
 
     def _has_room(self, claim: Claim) -> bool:
         liars = {c.channel for c in self.masked if c.overlap(claim) > 0} | {claim.channel}

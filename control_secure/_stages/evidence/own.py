@@ -15,7 +15,7 @@ from ..residuals.views import OWN
 #: The value of evidence that needs samples which the record lacks. It is below any other.
 LACKING = -99.0
 #: A span is compared with no fewer and no more samples on each side.
-_CONTEXT = 24, 400
+CONTEXT = 24, 400
 #: The windows of a span.
 _INSIDE, _BEFORE, _AFTER, _FIRST, _MIDDLE, _LAST, _JUST_BEFORE, _JUST_AFTER = range(8)
 
@@ -62,7 +62,7 @@ class Sums:
     def windows(self, start: Indices, stop: Indices) -> tuple[Indices, Indices]:
         """Return the starts and the stops of each span's windows, (8, spans)."""
         length = stop - start
-        side, edge = np.clip(length, *_CONTEXT), np.clip(length // 6, 1, 60)
+        side, edge = np.clip(length, *CONTEXT), np.clip(length // 6, 1, 60)
         near = np.maximum(edge, 6)
         first = start, start - side, stop + 2, start, start + length // 3, stop - edge
         last = stop, start, stop + 2 + side, start + edge, stop - length // 3, stop

@@ -13,7 +13,7 @@ from ..residuals.series import Series, between, running
 from ..residuals.views import OWN, VIEWS, Extension, Residuals, Views
 from .misfit import clean_peaks, overfit
 from .observers import Observers
-from .own import LACKING, Evidence, Sums, log_of
+from .own import CONTEXT, LACKING, Evidence, Sums, log_of
 
 #: What is usual is measured on windows of these lengths, and on at most so many of each.
 LENGTHS, _WINDOWS = 4 ** np.arange(7), 96
@@ -77,6 +77,8 @@ class Reference:
         self.peaks = clean_peaks(clean, np.maximum(optimism, overfit(self.spread)))
         allowance = overfit(self.spread, _OBSERVERS_BETTER)[views.inputs :]
         self.observers = Observers(kalman.model, extended, u, y, allowance)
+        #: The median of the filter's misfit, and a value that it rarely passes.
+        self.totals = np.quantile(clean.explained.total, [0.5, 0.995]) + 1e-3
         self.fineness = np.mean(np.abs(clean.innovation) * clean.present, axis=2) + 1e-6
 
     def least_bias(self, length: int) -> Array:
@@ -95,6 +97,10 @@ class Candidates:
     names: list[str]
     values: Array
 
+    def overlap(self, start: int, stop: int) -> Indices:
+        """Return the rows that each span shares with one other, or minus the gap between them."""
+        return np.asarray(np.minimum(self.stop, stop) - np.maximum(self.start, start))
+
 
 def candidates_of(
     reference: Reference, live: Residuals, suspects: list[int], copied: Mask
@@ -110,14 +116,19 @@ def candidates_of(
         found = sums.contrasts(start, stop) | rivals.of(j, start, stop)
         found |= _against_the_usual(sums, reference.usual[j], start, stop)
         found |= _circumstances(reference, j, sums, copied[j], start, stop)
-        names = [
-            f"{name}, {view}" if values.ndim == 2 else name
-            for name, values in found.items()
-            for view in VIEWS[: len(values) if values.ndim == 2 else 1]
-        ]
-        values = np.vstack(list(found.values()), dtype=np.float32)
-        values[~np.isfinite(values)] = LACKING
-        yield Candidates(j, start, stop, names, values)
+        yield Candidates(j, start, stop, *tabulated(found))
+
+
+def tabulated(found: Evidence) -> tuple[list[str], Array]:
+    """Return the names and the rows of some evidence, with a row for each view."""
+    names = [
+        f"{name}, {view}" if values.ndim == 2 else name
+        for name, values in found.items()
+        for view in VIEWS[: len(values) if values.ndim == 2 else 1]
+    ]
+    values = np.vstack(list(found.values()), dtype=np.float32)
+    values[~np.isfinite(values)] = LACKING
+    return names, values
 
 
 def _against_the_usual(sums: Sums, clean: Usual, start: Indices, stop: Indices) -> Evidence:
@@ -219,7 +230,7 @@ class _Rivals:
     def of(self, channel: int, start: Indices, stop: Indices) -> Evidence:
         others = np.argsort(-self._company[channel], kind="stable")
         chosen = np.append(channel, others[others != channel][:_RIVALS])
-        side = np.clip(stop - start, 24, 400)
+        side = np.clip(stop - start, *CONTEXT)
         rows = np.clip([start - side, start, stop, stop + side], 0, len(self._sums) - 1)
         sums = self._sums[rows].take(chosen, axis=3)
         inside, beside = (

@@ -9,6 +9,8 @@ So s over the spectrum of O is the channel's deviation from what the others say,
 sensor and input at once, with no filter for each subset.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import fft
 
@@ -20,6 +22,8 @@ from ..._numerics.arrays import Array, overlapping_blocks
 _STRIDES, _STRIDE = 64, 32
 #: Where the others tell less than this of a channel's unit variance, its deviation fades to 0.
 _LEAST_INFORMATION = 1e-3
+#: An oscillation that only one channel shows is taken to have at least this damping ratio.
+_LEAST_DAMPING = 0.01
 
 
 def fault_columns(model: Model, inputs: int) -> tuple[Array, Array]:
@@ -27,6 +31,26 @@ def fault_columns(model: Model, inputs: int) -> tuple[Array, Array]:
     sensors, own = len(model.C), slice(1, 1 + inputs)
     state = np.c_[-model.B[:, own], np.zeros((model.order, sensors))]
     return state, np.c_[-model.D[:, own], np.eye(sensors)]
+
+
+class Smoothed(NamedTuple):
+    """The `deviation` and the `score` of each channel, (c, T), and ``V^-1 e``, (T, p)."""
+
+    deviation: Array
+    score: Array
+    weighted: Array
+
+
+class Explained(NamedTuple):
+    """The `total` ``e' V^-1 e`` of each sample, (T,), and what each channel can explain, (c, T).
+
+    A fault of any shape takes the sum of `lasting` from the sum of the total. One that begins at
+    a sample takes `sudden` from that sample's.
+    """
+
+    total: Array
+    lasting: Array
+    sudden: Array
 
 
 class Smoother:
@@ -46,16 +70,40 @@ class Smoother:
             far.append(far[-1] @ leap)
         later = np.stack(far, axis=1) @ np.stack(near, axis=2)
         self._information = np.c_[now / 2, later.reshape(len(now), -1)]
+        # An input first shows in the sample after, unless it feeds through more strongly.
+        first = np.array([self._direct, model.C @ self._state])
+        sizes = np.linalg.norm(kalman.whitener @ first, axis=1) + 1e-30
+        self._first = np.where(sizes[1] > sizes[0], *(first / sizes[:, None])[::-1])
 
-    def __call__(self, u: Array, y: Array) -> Array:
-        """Return the deviations (c, T) of a record whose only gaps are rows of NaN in `u`."""
-        scores = np.empty((len(self._information), len(y)))
+    def explained(self, smoothed: Smoothed) -> Explained:
+        weighted = smoothed.weighted
+        total = np.einsum("kp,kp->k", weighted @ self.kalman.covariance, weighted)
+        parts = total, smoothed.score * smoothed.deviation, (self._first.T @ weighted.T) ** 2
+        return Explained(*(part.astype(np.float32) for part in parts))
+
+    def __call__(self, u: Array, y: Array) -> Smoothed:
+        """Smooth a record whose only gaps are rows of NaN in `u`."""
+        scores, weighted = np.empty((len(self._information), len(y))), np.empty(y.shape)
         for around, inner in overlapping_blocks(len(y)):
             _, process, sensor = smooth(self.kalman, u[around], y[around])
             own = process[inner] @ self._state + sensor[inner] @ self._direct
             scores[:, around][:, inner] = np.nan_to_num(own.T)
+            weighted[around][inner] = np.nan_to_num(sensor + process @ self.kalman.gain)[inner]
         size = fft.next_fast_len(len(y) + _STRIDES * _STRIDE + 1, real=True)
         spectrum = 2 * fft.rfft(self._information, size).real
         # What the cut-off lags leave below zero shows how far the spectrum can be believed.
         floor = _LEAST_INFORMATION + 2 * np.maximum(-spectrum.min(axis=1, keepdims=True), 0.0)
-        return np.asarray(fft.irfft(fft.rfft(scores, size) / (spectrum + floor), size)[:, : len(y)])
+        spectrum = _without_notches(spectrum, size) + floor
+        deviation = fft.irfft(fft.rfft(scores, size) / spectrum, size)[:, : len(y)]
+        return Smoothed(deviation, scores, weighted)
+
+
+def _without_notches(spectrum: Array, size: int) -> Array:
+    """Fill the narrow notches of the one-sided `spectrum` (c, size // 2 + 1).
+
+    A mode that the clean record hardly excited can come out undamped. Dividing by its notch
+    would make a deviation ring through the whole record once something does excite it.
+    """
+    beside = np.outer([1 - _LEAST_DAMPING, 1 + _LEAST_DAMPING], np.arange(spectrum.shape[1]))
+    below, above = np.rint(np.minimum(beside, size - beside)).astype(np.intp).clip(0, size // 2)
+    return np.maximum(spectrum, np.minimum(spectrum[:, below], spectrum[:, above]))

@@ -18,7 +18,7 @@ from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from ..._filtering.kalman import Filter
 from ..._numerics.arrays import Array, Mask, bridged, long_gaps, rms, run_lengths
 from .regression import END, Regression
-from .smoother import Smoother
+from .smoother import Explained, Smoothed, Smoother
 
 VIEWS = ("regression", "model", "own")
 REGRESSION, MODEL, OWN = range(3)
@@ -49,6 +49,7 @@ class Residuals:
     innovation: Array
     scale: Array
     taps: Array
+    explained: Explained
 
 
 class Views:
@@ -61,7 +62,7 @@ class Views:
         self._regression, estimate = Regression.fitted(z)
         #: The RMS of each deviation; until the model's is known, the regression's stands in.
         self._spread = np.tile(rms((z - estimate).T) + _FINEST, (len(VIEWS), 1))
-        deviation = self._deviations(z, present, breaks, estimate)
+        deviation, explained = self._deviations(z, present, breaks, estimate)
         self._spread = rms(deviation.transpose(2, 0, 1)) + _FINEST
         present = _settled(present, breaks)
         self.taps = prediction_error_taps(deviation, present)
@@ -80,9 +81,8 @@ class Views:
         self.company = company_of(lively, 1e-6)
         activity = self._activity(z, deviation, innovation)
         self._weights = _scale_weights(activity, size / self._usual, present)
-        self._clean = [
-            Residuals(z, present, deviation, innovation, self._scale(activity), self.taps)
-        ]
+        scale = self._scale(activity)
+        self._clean = [Residuals(z, present, deviation, innovation, scale, self.taps, explained)]
 
     def take_clean(self) -> Residuals:
         """Hand over the clean record's residuals, out of fold. Being large, they are not kept."""
@@ -91,21 +91,25 @@ class Views:
     def __call__(self, u: Array, y: Array) -> Residuals:
         """Return the residuals of a record, in which NaN is missing or masked."""
         z, present, breaks = channels_of(u, y)
-        deviation = self._deviations(z, present, breaks)
+        deviation, explained = self._deviations(z, present, breaks)
         innovation = _whitened(deviation, self.taps)
         scale = self._scale(self._activity(z, deviation, innovation))
         near = min(END, len(y))
         for series, fading in zip((deviation, innovation), self._fading, strict=True):
             series[REGRESSION, :, :near] *= fading[:, :near]
             series[REGRESSION, :, -near:] *= fading[:, -near:]
-        return Residuals(z, _settled(present, breaks), deviation, innovation, scale, self.taps)
+        present = _settled(present, breaks)
+        return Residuals(z, present, deviation, innovation, scale, self.taps, explained)
 
     def _deviations(
         self, z: Array, present: Mask, breaks: Mask, estimate: Array | None = None
-    ) -> Array:
+    ) -> tuple[Array, Explained]:
+        last = list[Smoothed]()
+
         def from_model(z: Array) -> Array:
             u, y = np.c_[np.where(breaks, np.nan, 1.0), z[: self.inputs].T], z[self.inputs :].T
-            return self._smoother(self._extended(u, y), y)
+            last[:] = [self._smoother(self._extended(u, y), y)]
+            return last[0].deviation
 
         def across_gaps(view: int, deviation_of: Callable[[Array], Array]) -> Array:
             return _across_gaps(
@@ -116,7 +120,9 @@ class Views:
             regressed = across_gaps(REGRESSION, lambda z: z - self._regression(z))
         else:
             regressed = _bridged(z - estimate, present)
-        return np.array([regressed, across_gaps(MODEL, from_model), z])
+        return np.array([regressed, across_gaps(MODEL, from_model), z]), self._smoother.explained(
+            *last
+        )
 
     def _activity(self, z: Array, deviation: Array, innovation: Array) -> Array:
         """Return a (c, 6, T): 1, and the liveliness of the companions and of the estimate."""

@@ -25,6 +25,9 @@ PLANT_ROOM = 0.25
 _READINGS = 25_000
 #: A candidate whose `span` odds are below this is not weighed any further.
 HOPELESS = -5.0
+#: A brief fault, or a second one at one time, gains nothing from a short record, and its odds are
+#: at least halved: healthy records have outliers, and masking one liar blurs the other estimates.
+MINOR = 0.7
 #: A smaller lead is more likely to be chance than not.
 EVEN_LEAD = 0.2
 
@@ -77,10 +80,12 @@ def with_rival(odds: float, misfit: Array | float, drive: Array) -> float:
 
     Its own are those of the `misfit` (log odds, by sample) that masking the span leaves. Where the
     inputs are `drive` times the learned range, nothing is known of how a sensor should read, and
-    they are at least the variance of a quadratic error, ``drive^4``.
+    they are at least the variance of a quadratic error, ``drive^4``. A lie that a controller acts
+    on upsets the plant in part of its span, so the misfit counts by its lower quartile.
     """
     beyond = np.where(drive > 1, 4 * np.log(np.maximum(drive, 1)), -np.inf)
-    return float(odds - np.median(np.logaddexp(0, np.maximum(misfit, beyond))))
+    left = np.quantile(misfit, 0.25, method="lower")
+    return float(odds - np.median(np.logaddexp(0, np.maximum(left, beyond))))
 
 
 def excess(misfit: Array) -> float:
