@@ -1,9 +1,12 @@
-"""Fit the score again: ``python -m benchmarks.score.fit``. It takes about half an hour of one core.
+"""Fit the score again: ``python -m benchmarks.score.fit``. It takes about an hour of two cores.
 
 It writes the score that ships, and one for each fold of the measured plants that was fitted
-without them. Every figure on those plants comes from the latter.
+without them. Every figure on those plants comes from the latter. With ``--real``, only the trees
+that judge a chosen span are fitted.
 """
 
+import argparse
+from dataclasses import replace
 from functools import partial
 
 import lightgbm
@@ -35,24 +38,26 @@ _SETTINGS = {
     "verbose": -1,
 }
 #: The count, the depth and the learning rate of the trees.
-SIZES = {"span": (240, 7, 0.1), "real": (480, 6, 0.06), "plant": (100, 4, 0.1)}
+SIZES = {"span": (240, 7, 0.1), "real": (600, 6, 0.08), "plant": (100, 4, 0.1)}
+#: Few spans are chosen, so the trees that judge them take the examples of several seeds.
+_REAL_SEEDS = 1, 2, 3
 
 
-def _of_source(share, miner, index):
+def _of_source(share, miner, seed, index):
     source = sources()[index]
-    log = source.make(np.random.default_rng([SEED, index]))
+    log = source.make(np.random.default_rng([seed, index]))
     try:
         learned = learned_from(log)
     except ValueError:
         return None  # Its inputs never moved.
-    rng = np.random.default_rng([SEED, index, bool(miner)])
+    rng = np.random.default_rng([seed, index, bool(miner)])
     return source.plant, *examples_of(rng, log, learned, share * source.rows, miner)
 
 
-def gathered(share, miner=None, step=1):
+def gathered(share, miner=None, step=1, seed=SEED):
     """Return each source's plant and its three sets of examples, for a `share` of its rows."""
-    chosen = range(0, len(sources()), step)
-    return list(filter(None, in_parallel(partial(_of_source, share, miner), chosen, "examples")))
+    chosen, of_source = range(0, len(sources()), step), partial(_of_source, share, miner, seed)
+    return list(filter(None, in_parallel(of_source, chosen, "examples")))
 
 
 def _trees(booster, names, depth):
@@ -101,24 +106,34 @@ def save(path, score):
     np.savez_compressed(path, **arrays)
 
 
-def examples():
-    """Return the examples that a rough first score picks out."""
+def refit(name, plants, parts):
+    """Fit one set of trees for every score, and save it beside that score's other sets."""
+    found = boosted(plants, parts, SIZES[name], [*FOLDS, ()], rising=name == "plant")
+    for path, trees in zip(tqdm(PATHS, name), found, strict=True):
+        save(path, replace(Score.read(path), **{name: trees}))
+
+
+def fit_span_and_plant():
+    """Fit on the examples that a rough first score picks out."""
     plants, spans, *_ = zip(*gathered(0.5, step=3), strict=True)
     (miner,) = boosted(plants, spans, (120, 7, 0.1), [()])
-    return gathered(1.4, miner)
+    plants, spans, _, samples = zip(*gathered(1.4, miner), strict=True)
+    refit("span", plants, spans)
+    refit("plant", plants, samples)
 
 
-def fit(found):
-    """Fit and save every score."""
-    plants, *parts = zip(*found, strict=True)
-    trees = [
-        boosted(plants, own, size, [*FOLDS, ()], rising=name == "plant")
-        for (name, size), own in zip(SIZES.items(), parts, strict=True)
-    ]
-    for path, *own in zip(tqdm(PATHS, "scores"), *trees, strict=True):
-        save(path, Score(*own))
+def fit_real():
+    """Fit on the spans that the saved score chooses."""
+    miner = Score.read(PATHS[-1]).span
+    found = [(x[0], x[2]) for seed in _REAL_SEEDS for x in gathered(1.4, miner, seed=seed)]
+    refit("real", *zip(*found, strict=True))
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--real", action="store_true")
+    only_real = parser.parse_args().real
     records.require()
-    fit(examples())
+    if not only_real:
+        fit_span_and_plant()
+    fit_real()

@@ -2,7 +2,7 @@
 
 A liar upsets every channel's residuals, and a controller that acts on the lie upsets the plant
 too. But where a lie begins, ends or jumps, the innovation e points along that channel's column d
-(Willsky and Jones, 1976). With ``q = e' V^-1 e`` and r its rarely passed value on the clean record::
+(Willsky and Jones, 1976). With ``q = e' V^-1 e``, which rarely passes r on the clean record::
 
     sudden = (d' V^-1 e)^2 / (d' V^-1 d),      gain = log((q + r) / (q - sudden + r))
 
@@ -88,7 +88,7 @@ class Explanations:
     def _at_edges(self, channel: int, start: Indices, stop: Indices) -> Evidence:
         series = self._gain[channel], self._lead[channel], self._sudden[channel], self._total
         gain, lead, sudden, total = maximum_filter1d(np.array(series), 3)
-        found = {}
+        found: Evidence = {}
         for name, values in {"gain": gain, "lead": lead, "share": sudden / (total + 1e-9)}.items():
             into, out = np.r_[np.nan, values[1:], np.nan][[start, stop]]
             found |= {f"sudden {name} in": into, f"sudden {name} out": out}

@@ -28,12 +28,6 @@ def test_log_trial(data):
     assert max(figures["False blame"], figures["Doubt"]) <= 0.05
 
 
-def missed(*values, reason):
-    """Return a case that the product fails. It has to lose this mark once it passes."""
-    mark = pytest.mark.xfail(reason=reason, raises=AssertionError, strict=True)
-    return pytest.param(*values, marks=mark)
-
-
 #: Windows at random, in which a freeze and a replay are exact copies.
 AT_RANDOM = {"seed": 1, "even": False, "dither": 0.0}
 
@@ -170,10 +164,7 @@ def test_a_gross_misfit_does_not_start_before_its_cause(data):
     assert [x.start for x in near] == pytest.approx([start, start], abs=2)
 
 
-@pytest.mark.parametrize(
-    ("number", "sensor"),
-    [(1, "L_T7"), missed(3, "L_T1", reason="the tank's level is only undecided"), (6, "L_T4")],
-)
+@pytest.mark.parametrize(("number", "sensor"), [(1, "L_T7"), (3, "L_T1"), (6, "L_T4")])
 def test_batadals_liars_are_named(data, number, sensor):
     assert field.during(batadal(), *field.BATADAL[number]) == [sensor]
 
