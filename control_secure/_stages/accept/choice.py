@@ -37,7 +37,9 @@ def claims_of(
 
 
 def _claim(own: Candidates, odds: Array, best: int) -> Claim:
+    """Return the `best` candidate. Its hull adds at most its own length on each side."""
     start, stop = int(own.start[best]), int(own.stop[best])
     near = (odds > odds[best] - _NEARLY) & (own.overlap(start, stop) > 0)
-    hull = int(own.start[near].min()), int(own.stop[near].max())
+    ends = np.clip([own.start[near], own.stop[near]], 2 * start - stop, 2 * stop - start)
+    hull = int(ends.min()), int(ends.max())
     return Claim(odds[best], own.channel, start, stop, hull)
