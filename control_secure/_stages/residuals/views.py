@@ -31,6 +31,8 @@ _FINEST = 1e-5
 _FARTHEST = 1e6
 #: Gaps are filled at most so many times, or until they are off by this share of a clean deviation.
 _FILLS, _FILLED = 12, 0.3
+#: That has to hold over any so many of their samples, lest a long gap's middle hide its edges.
+_LOCAL = 512
 
 #: From the inputs (T, 1 + m) and the readings (T, p) to all the inputs of the model.
 Extension = Callable[[Array, Array], Array]
@@ -152,7 +154,7 @@ def _across_gaps(
         deviation = deviation_of(z)
         settled = _bridged(deviation, present)
         steps.append(share * (settled - deviation)[gaps])
-        if not left or np.sum((steps[-1] / room) ** 2) <= len(room):
+        if not left or uniform_filter1d((steps[-1] / room) ** 2, _LOCAL).max(initial=0) <= 1:
             break
         tried.append(z[gaps] + steps[-1])
         weights = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], 1e-6)[0]

@@ -43,7 +43,7 @@ def short_windows(name):
     [
         ("mirror", 0.99),
         ("frame", 0.98),
-        ("steam", 0.75),
+        ("steam", 0.85),
         ("mast", 0.88),
         ("evaporator", 0.44),
     ],
@@ -177,9 +177,9 @@ def test_the_masts_dead_sensors(data):
     assert field.mast_errors(field.mast()).max() <= 0.01
 
 
-def test_the_rivers_oxygen_probe(data):
+def test_the_rivers_two_probes(data):
     verdict, share = field.river()
-    assert share >= 0.35
+    assert share >= 0.9
     assert "swapped" not in verdict.kind.values()
     assert verdict.size["y[10]"] == pytest.approx(2, rel=0.2)
 
