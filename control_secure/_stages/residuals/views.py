@@ -19,6 +19,7 @@ from ..._filtering.kalman import Filter
 from ..._numerics.arrays import Array, Mask, bridged, long_gaps, rms, run_lengths
 from .regression import END, Regression
 from .smoother import Explained, Smoothed, Smoother
+from .trend import steepen
 
 VIEWS = ("regression", "model", "own")
 REGRESSION, MODEL, OWN = range(3)
@@ -66,6 +67,7 @@ class Views:
         self._spread = np.tile(rms((z - estimate).T) + _FINEST, (len(VIEWS), 1))
         deviation, explained = self._deviations(z, present, breaks, estimate)
         self._spread = rms(deviation.transpose(2, 0, 1)) + _FINEST
+        steepen(deviation)
         present = _settled(present, breaks)
         self.taps = prediction_error_taps(deviation, present)
         innovation = _whitened(deviation, self.taps)

@@ -144,10 +144,14 @@ def test_a_total_that_restarts_is_no_attack(seed):
     assert judged_tables(shifts(8), shifts(3))[1].attacked == ()
 
 
-def test_warming_that_the_clean_record_shows_is_no_attack(rng):
-    y = rng.standard_normal((8000, 5)) + np.outer(np.arange(8000), [0, 8e-5, 0, -7e-5, 0])
-    clean, live = (response(part[:, :0], part) for part in (y[:4500], y[7000:]))
-    assert cs.identify_attacks(clean, live).attacked == ()
+@pytest.mark.parametrize("seed", range(5))
+def test_warming_that_the_clean_record_shows_is_no_attack(seed):
+    y = np.random.default_rng(seed).standard_normal((8000, 5))
+    y += np.outer(np.arange(8000), [0, 8e-5, 0, -7e-5, 0])
+    behavior = cs.learn_behavior(response(y[:4500, :0], y[:4500]))
+    assert cs.identify_attacks(behavior, response(y[7000:, :0], y[7000:])).attacked == ()
+    y[7000:, 1] += 3
+    assert cs.identify_attacks(behavior, response(y[7000:, :0], y[7000:])).attacked == ("y[1]",)
 
 
 def test_the_first_line_counts_a_sensor_that_nothing_checks():
