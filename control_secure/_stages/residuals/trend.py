@@ -21,7 +21,7 @@ _REACH = 2.0
 def steepen(deviation: Array) -> None:
     """Let each clean `deviation` (view, c, T) show the levels that its trend may yet reach.
 
-    A rise counts up to the noise's deviation. The model and the regression learn a larger one.
+    This is for a rise that is less than the noise. The model and the regression learn a larger one.
     """
     size = deviation.shape[2] // _BLOCKS
     if not size:
@@ -35,7 +35,8 @@ def steepen(deviation: Array) -> None:
     freedom = np.maximum(_BLOCKS * (1 - r) / (1 + r) - 2, 1.0)
     error = np.sqrt(power / freedom / (time @ time))
     steady = np.abs(rise) > error * stdtrit(freedom, 1 - _CHANCE / 2)
-    line = (2 * _REACH - 1) * np.linspace(-0.5, 0.5, deviation.shape[2])
-    for view, j in np.argwhere(steady.any(axis=0) & (rise != 0)):
-        noise = np.std(np.diff(deviation[view, j])) / np.sqrt(2)
-        deviation[view, j] += np.clip(rise[view, j], -noise, noise) * line
+    for j in np.flatnonzero(steady.any(axis=0)):
+        noise = np.std(np.diff(deviation[:, j]), axis=1) / np.sqrt(2)
+        if np.all(np.abs(rise[:, j]) < noise):
+            line = np.linspace(-0.5, 0.5, deviation.shape[2])
+            deviation[:, j] += (2 * _REACH - 1) * np.outer(rise[:, j], line)
