@@ -159,7 +159,7 @@ def _on_a_rig(name):
 
 def simulated():
     keys = ("windows", "false alarms", "clear attacks", "named", "kind right", "wrong blame")
-    keys += ("input blamed", "named, inputs trusted")
+    keys += ("input blamed", "named, inputs trusted", "named, plant known")
     rigs = cases.simulated_rigs()
     rows = [
         {"Plant": name} | {key.capitalize(): counts[key] for key in keys}

@@ -7,7 +7,7 @@ import numpy as np
 
 import control_secure as cs
 
-from . import records
+from . import oracle, records
 from .records import response
 from .score.held_out import unseen
 from .simulation import Rig, needs_feedback, random_plant, sampled
@@ -86,13 +86,17 @@ def simulated(rig, clean_windows, attacked_windows, seed=0):
     """Count false alarms, and right sensors and kinds, for one rig at default settings.
 
     The attacks are those of `windows`, on the record, with exact copies. One is *clear* if its
-    RMS is at least five times the sensor's noise.
+    RMS is at least five times the sensor's noise. The oracle's limit is passed by 1% of the clean
+    windows, and it is credited with every attack whose shape it does not know.
     """
     rng, counts = np.random.default_rng(seed), Counter()
     u, y, _ = rig.arrays(rng, 4000)
     behavior, level, spread = cs.learn_behavior(response(u, y)), y.mean(axis=0), y.std(axis=0)
+    ideal, peaks, tested = oracle.Oracle(rig, WINDOW), [], []
     for window in range(clean_windows):
-        u, y = (part[100:] for part in rig.arrays(rng, WINDOW + 100)[:2])
+        whole_u, whole_y, _ = rig.arrays(rng, WINDOW + 100)
+        u, y = whole_u[100:], whole_y[100:]
+        peaks.append(ideal.ratios(whole_u, whole_y).max())
         verdict = cs.identify_attacks(behavior, response(u, y))
         counts["windows"] += 1
         counts["false alarms"] += bool(verdict.attacked or verdict.undecided)
@@ -109,4 +113,9 @@ def simulated(rig, clean_windows, attacked_windows, seed=0):
                 counts["kind right"] += verdict.kind.get(label) == kind
                 verdict = cs.identify_attacks(behavior, response(u, false), trusted=behavior.inputs)
                 counts["named, inputs trusted"] += verdict.attacked == (label,)
+                if kind in oracle.SHAPES:
+                    tested.append((ideal.ratios(whole_u, np.r_[whole_y[:100], false]), j))
+    limit = np.quantile(peaks, 0.99)
+    missed = sum(oracle.named(ratios, limit) != j for ratios, j in tested)
+    counts["named, plant known"] = counts["clear attacks"] - missed
     return counts
