@@ -185,6 +185,11 @@ class Filter:
                 break
         return states
 
+    @property
+    def settling(self) -> int:
+        """The samples in which the error of the initial state falls to about a thousandth."""
+        return self.memory // 8
+
     @cached_property
     def _squares(self) -> Squares:
         return Squares(self.transition)

@@ -18,6 +18,7 @@ from .._filtering.kalman import Model
 from .._numerics.arrays import Array, Subset, indices
 from .candidates.consensus import KalmanDetector
 from .candidates.spans import GAP
+from .evidence.reconstruction import simulated_taps
 
 #: Signals may exceed the clean record's by this factor and still count as covered.
 COVERED = 1.25
@@ -63,18 +64,25 @@ class Bank(ABC):
     def spans(self, rows: slice, kept: Subset) -> list[slice]:
         """Return the spans in which `kept` misfits, counted from the first of `rows`.
 
-        The fitted initial state carries a later misfit back to the first samples. So spans that
-        open there begin where they do in the shortest opening that misfits, found by bisection.
+        The fitted initial state carries a later misfit back to the samples in which the filter
+        settles. So spans that open there begin where they do in the shortest opening that misfits,
+        found by bisection.
         """
         detector = self.detector(rows)
         spans = detector.spans(kept) or [slice(0, len(detector.y))] * (detector.misfit(kept) > 1)
-        if not spans or spans[0].start >= GAP:
+        if not spans or spans[0].start >= max(GAP, detector.filter(kept).settling):
+            return spans
+
+        def fits(samples: int) -> bool:
+            stop = min(rows.start + samples, rows.stop)
+            return self.detector(slice(rows.start, stop)).misfit(kept) <= 1
+
+        if spans[0].start >= GAP and not fits(spans[0].start + GAP // 2):
             return spans
         low, high = 0, len(detector.y)
         while high - low > 1 and (low or high > GAP):
             middle = min(max(2 * low, GAP), (low + high) // 2 if low else high)
-            fits = self.detector(slice(rows.start, rows.start + middle)).misfit(kept) <= 1
-            low, high = (middle, high) if fits else (low, middle)
+            low, high = (middle, high) if fits(middle) else (low, middle)
         opening = self.detector(slice(rows.start, rows.start + high)).spans(kept) or spans
         onset = opening[-1].start
         later = [slice(max(span.start, onset), span.stop) for span in spans if span.stop > onset]
@@ -95,4 +103,7 @@ class Bank(ABC):
         variance = np.diag(model.R)[chosen] + np.sum(
             output @ detector.filter(kept).error * output, axis=1
         )
-        return {j: np.array([own**-0.5]) for j, own in zip(chosen.tolist(), variance, strict=True)}
+        taps = {j: np.array([own**-0.5]) for j, own in zip(chosen.tolist(), variance, strict=True)}
+        if self.exact:
+            return taps
+        return taps | simulated_taps(model, detector.filter(kept), indices(kept), suspects)

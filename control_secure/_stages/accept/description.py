@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._filtering.kalman import Filter
-from ..._numerics.arrays import Array, Subset, covariance_root, indices, overlapping_blocks
+from ..._numerics.arrays import Array, Subset, indices, overlapping_blocks
 from ..._numerics.recursions import propagate
 from ..bank import COVERED
 from ..events import PLANT, SHOWN, Event, Finding, Hypothesis, Trace, shifted
@@ -17,7 +17,7 @@ from ..evidence.diagnosis import (
     whitening_taps,
 )
 from ..evidence.likelihood import unknown_input
-from ..evidence.reconstruction import traces_of
+from ..evidence.reconstruction import simulated_noise, traces_of
 from ..score.changed_plant import changed_plant
 from ..score.exact import MOST_CAUSES, Explanation, Isolator
 
@@ -25,8 +25,6 @@ from ..score.exact import MOST_CAUSES, Explanation, Isolator
 _TOGETHER = 2
 #: A bias is noticed at so many deviations of its statistic.
 _NOTICED = 6.0
-#: Samples of simulated noise from which an unknown input's error is learned.
-_SIMULATED = 1024
 
 
 def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
@@ -184,10 +182,7 @@ def _unknown_input_faults(
 def _healthy_error(isolator: Isolator, kalman: Filter, kept: Subset, column: Array) -> Array:
     """Simulate the estimate of an unknown input that is in fact zero."""
     model = isolator.bank.model.subset(indices(kept))
-    joint = np.block([[model.Q, model.S], [model.S.T, model.R]])
-    root = covariance_root(joint)
-    noise = np.random.default_rng(0).standard_normal((_SIMULATED, len(joint))) @ root
-    process, sensor = np.hsplit(noise, [model.order])
+    process, sensor = simulated_noise(model)
     weighted = (
         propagate(kalman.transition, process - sensor @ kalman.gain.T) @ model.C.T + sensor
     ) @ kalman.weight

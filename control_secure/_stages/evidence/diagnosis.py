@@ -13,6 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg
+from scipy.signal import lfilter
 
 from ..._numerics.arrays import NOISE_FLOOR, Array, Indices, longest_stretch, rms
 from ..candidates.spans import GAP
@@ -134,24 +135,35 @@ def faults_of(
 
         The likeliest shape in a poor estimate may be an error of that estimate.
         """
-        if not spans or (found.start < spans[-1].stop and found.stop + lag + GAP > spans[0].start):
+        if not spans:
             return found
         start, stop = spans[0].start, spans[-1].stop
+        # An estimate that strays throughout says nothing of when a fault without a shape began.
+        earliest = GAP * (start > lag + 2 * GAP and not _is_named(found))
+        latest = min(max((start + stop) // 2, start + GAP), stop)
+        if earliest <= found.start < latest and found.stop + lag + GAP > start:
+            return found
         stop = stop if stop + GAP < len(reading) else len(reading)
         return Finding(
             "other", start, stop, float(rms(np.nan_to_num(reading - estimate)[start:stop]))
         )
 
-    whole = behind(diagnose(reading, estimate, taps), spans)
-    named = whole.kind not in ("other", SPIKE) and (whole.kind != "replay" or whole.delay)
+    def within(low: int, high: int, first: int) -> Finding:
+        """Diagnose some rows, in which the `first` of the spans is the earliest."""
+        own, expected = reading[low:high], estimate[low:high]
+        if spans and spans[first].start - low > lag + GAP:
+            expected = expected + _carried_in(own - expected, taps)
+        return diagnose(own, expected, taps)
+
+    whole = behind(within(0, len(reading), 0), spans)
     if len(spans) < 2 or (
-        named and whole.start < spans[0].stop and whole.stop > spans[-1].start - 8
+        _is_named(whole) and whole.start < spans[0].stop and whole.stop > spans[-1].start - 8
     ):
         return [whole]
     findings, low, first, last = [], 0, 0, 0
     while first < len(spans):
         high = spans[last + 1].start - 1 if last + 1 < len(spans) else len(reading)
-        found = diagnose(reading[low:high], estimate[low:high], taps)
+        found = within(low, high, first)
         if found.stop == high - low and last + 1 < len(spans):
             last = min(last + 1 + (last - first) // 4, len(spans) - 1)
             continue
@@ -160,6 +172,19 @@ def faults_of(
         low, first, last = max(findings[-1].stop, spans[last].stop), last + 1, last + 1
         low = min(low, high - 2)
     return findings
+
+
+def _is_named(found: Finding) -> bool:
+    return found.kind not in ("other", SPIKE) and (found.kind != "replay" or bool(found.delay))
+
+
+def _carried_in(deviation: Array, taps: Array) -> Array:
+    """Return the free response of a deviation whose first samples are healthy.
+
+    The whitening filter starts from rest, and would take what came before them for a jump.
+    """
+    opening = filtered(np.nan_to_num(deviation[: len(taps)]), taps)[:-1]
+    return np.asarray(lfilter([1.0], taps, np.pad(opening, (0, len(deviation) - len(opening)))))
 
 
 def as_actuator(found: Finding, fault: Array) -> Finding:

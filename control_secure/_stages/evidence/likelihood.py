@@ -11,6 +11,10 @@ where l are the eigenvalues of the information ``(g * Phi)' (g * Phi)`` and s th
 step, a pulse, a ramp, white noise, a random walk, its integral, or the channel's own signal
 with an offset, whichever is likeliest.
 
+The initial state is fitted too, and while the filter settles its free response can take up much of
+a fault. With Q an orthonormal basis of those responses, e and ``g * Phi`` are then multiplied by
+``I - Q Q'``.
+
 A sensor's gain also scales its noise. Taking a share a off N readings has the Jacobian
 ``N log(1 - a)``, which to second order takes N off the score and adds N to the information.
 """
@@ -18,12 +22,13 @@ A sensor's gain also scales its noise. Taking a share a off N readings has the J
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.linalg import matrix_power
 from scipy import fft
 
 from ..._filtering.gaps import smooth
-from ..._filtering.kalman import Filter, Model
-from ..._numerics.arrays import Array
-from ..._numerics.recursions import free_response, polynomial
+from ..._filtering.kalman import WIDE, Filter, Model
+from ..._numerics.arrays import Array, observability_factor, solve_lower, triangular
+from ..._numerics.recursions import Squares, free_response, polynomial
 
 #: A fault's edge may lie so many samples from where its span shows it.
 _LEAD = 8
@@ -67,11 +72,34 @@ class Evidence:
         self.knots = np.unique(np.clip(knots, first, last)) - first
         self.roots = np.sqrt(np.diff(self.knots))
         self.shrunk = max(np.abs(white).max(initial=0.0) / _LARGEST, spread)
-        white = white[self.rows] / self.shrunk
+        before, white = white[:first] / self.shrunk, white[self.rows] / self.shrunk
         self.sums = np.add.reduceat(white, self.knots[:-1]) / self.roots[:, None]
+        #: What the free responses of the initial state can take out of the sums, (K, p, n).
+        self.free = np.zeros((*self.sums.shape, 0))
+        if span.start < 2 * kalman.settling and kalman.model.order:
+            self._eliminate_start(before)
         attainable = (np.sum(self.sums**2) - 2 * self.sums.size) / 2
         #: The log likelihood ratio of a cause that explained all the excess, if that is gross.
         self.gross = attainable if attainable > white[: 2 * _KNOTS].size else -np.inf
+
+    def _eliminate_start(self, before: Array) -> None:
+        """Fit the initial state again, to the sums and the whitened innovations `before` them."""
+        kalman, gaps = self.kalman, np.diff(self.knots)
+        step, view = kalman.transition, kalman.whitener @ kalman.model.C / self.shrunk
+        prior = np.eye(len(step)) / WIDE
+        if len(before):
+            blocks = [triangular(observability_factor(step, view, len(before)), prior)]
+            shown = solve_lower(blocks[0].T, Squares(step).gather(before @ view)[:, None])
+        else:
+            blocks, shown = [prior], np.zeros(len(step))
+        view = view @ matrix_power(step, len(before))
+        leaps = {n: (polynomial(step, np.full(n, n**-0.5)), matrix_power(step, n)) for n in {*gaps}}
+        for total, leap in map(leaps.__getitem__, gaps):
+            blocks.append(view @ total)
+            view = view @ leap
+        basis = np.linalg.qr(np.vstack(blocks))[0]
+        self.free = basis[len(step) :].reshape(*self.sums.shape, -1)
+        self.sums = self.sums - self.free @ (np.append(shown, self.sums) @ basis)
 
     def of(
         self,
@@ -97,10 +125,13 @@ class Evidence:
         axes = axes[:, -2:] if roughly else axes[:, energy > 1e-14 * energy[-1]]
         step, sums = np.cumsum(pulse @ axes, axis=0), (self.sums @ axes).ravel()
         steps, ramps = self._started(step), self._started(np.cumsum(step, axis=0))
-        score, information = steps @ sums, steps @ steps.T
-        ramp_score, ramp_information = ramps @ sums, ramps @ ramps.T
+        free = (axes.T @ self.free).reshape(len(sums), -1)
+        score, information = steps @ sums, _shared(steps, steps, free)
+        ramp_score, ramp_information = ramps @ sums, _shared(ramps, ramps, free)
         tiny, edge = 1e-12 * information.max() + 1e-300, np.log(len(roots))
-        own, ramp_own = np.abs(_crossed(information)) + tiny, np.diag(ramp_information) + tiny
+        own, ramp_own = (
+            np.abs(x) + tiny for x in (_crossed(information), np.diag(ramp_information))
+        )
         pulses, slopes = _between(score) ** 2 / own, ramp_score**2 / ramp_own
         ramp_squares = slopes / ramp_own * (length - self.knots[:-1]) ** 2 / 3
         fits = [
@@ -118,7 +149,7 @@ class Evidence:
                 ),
             ]
         if signal is not None:
-            added, squares = self._gain(signal, measured, step, steps, sums, own, scale)
+            added, squares = self._gain(signal, measured, step, steps, sums, free, own, scale)
             fits.append(_likeliest(pulses + added, pulses / own + squares, 2, 2 * edge))
         return [Fit(ratio, size * scale) for ratio, size in fits]
 
@@ -129,19 +160,21 @@ class Evidence:
         step: Array,
         steps: Array,
         sums: Array,
+        free: Array,
         own: Array,
         scale: float,
     ) -> tuple[Array, Array]:
         """Return the chi-square and the mean square that a gain adds to an offset, (K, K + 1).
 
         `steps` are the sums of the response `step` from each knot, and `own` is the information
-        of an offset between two knots. A unit of `step` is `scale` units of the channel.
+        of an offset between two knots, given the `free` responses. A unit of `step` is `scale`
+        units of the channel.
         """
         signal = np.clip(signal[self.rows], -1e50, 1e50)
         read = ~np.isnan(signal)
         signal = np.where(read, signal - signal[read].sum() / max(read.sum(), 1), 0.0)
         gains = self._following(step, signal)
-        shared, whole = _crossed(gains @ steps.T), _crossed(gains @ gains.T)
+        shared, whole = (_crossed(_shared(gains, other, free)) for other in (steps, gains))
         left = np.abs(whole - shared**2 / own) + 1e-9 * whole.max() + 1e-300
         beyond = _between(gains @ sums) - shared / own * _between(steps @ sums)
         if measured:
@@ -174,6 +207,11 @@ class Evidence:
 def parameter_price(ratio: Any, count: Any) -> Any:
     """Return what `count` more fitted parameters cost a log likelihood `ratio` (a g-prior)."""
     return count / 2 * (1 + np.log(np.maximum(2 * ratio / np.maximum(count, 1), 1.0)))
+
+
+def _shared(one: Array, other: Array, free: Array) -> Array:
+    """Return the products of two sets of signatures, less their parts along the columns `free`."""
+    return np.asarray(one @ other.T - (one @ free) @ (other @ free).T)
 
 
 def _between(score: Array) -> Array:

@@ -1,6 +1,7 @@
 """What suspect sensors should have read."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -9,10 +10,12 @@ from scipy.special import chdtri
 from ..._filtering.gaps import smooth
 from ..._filtering.kalman import Filter, Model, start_spread
 from ..._numerics.arrays import (
+    NOISE_FLOOR,
     Array,
     Indices,
     Subset,
     complete_rows,
+    covariance_root,
     indices,
     overlapping_blocks,
     triangular,
@@ -32,6 +35,8 @@ _OPENING = 512
 _START_CHANCE, _START_WIDENING = 1e-3, 1.5
 #: A free response that grows more than this over a record is too ill-conditioned to use.
 _LARGEST_GROWTH = 1e6
+#: Samples of simulated noise from which an estimate's error is learned.
+_SIMULATED = 1024
 
 
 def estimate(
@@ -70,6 +75,29 @@ def healthy_taps(
         deviation -= _missed_start(start, sensor, deviation, rough)
         taps[sensor] = whitening_taps(deviation[len(deviation) // 4 :], floors[sensor])
     return taps
+
+
+def simulated_noise(model: Model) -> list[Array]:
+    """Return seeded samples of a model's process noise (T, n) and sensor noise (T, p)."""
+    root = covariance_root(np.block([[model.Q, model.S], [model.S.T, model.R]]))
+    noise = np.random.default_rng(0).standard_normal((_SIMULATED, len(root))) @ root
+    return np.hsplit(noise, [model.order])
+
+
+def simulated_taps(model: Model, kalman: Filter, kept: Indices, wanted: Subset) -> dict[int, Array]:
+    """Return what `healthy_taps` does, from a record that the model's own noise gives.
+
+    The filter's gain is fed back as the input, which keeps an unstable plant's record finite
+    and leaves the deviations as they are. There are no taps if it does not.
+    """
+    transition = model.A - kalman.gain @ kalman.model.C
+    if np.abs(np.linalg.eigvals(transition)).max(initial=0.0) > _LARGEST_GROWTH ** (1 / _SIMULATED):
+        return {}
+    process, sensor = simulated_noise(model)
+    y = propagate(transition, process - sensor[:, kept] @ kalman.gain.T) @ model.C.T + sensor
+    looped = replace(model, B=-kalman.gain, D=np.zeros((len(model.C), len(kept))))
+    floors = dict.fromkeys(wanted, NOISE_FLOOR)
+    return healthy_taps(looped, Filter(looped, kept), kept, floors, y[:, kept], y)
 
 
 def traces_of(
