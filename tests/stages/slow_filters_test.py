@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import control_secure as cs
-from benchmarks import records
-from benchmarks.causes import actuator_fault
+from benchmarks import causes, records
 from benchmarks.records import response
 from benchmarks.simulation import Rig, sampled
 from control_secure._filtering.kalman import Filter, Model
@@ -56,6 +55,18 @@ def test_a_bias_is_dated_where_the_others_leave_a_random_walk(rng):
 def test_an_actuators_fault_is_not_dated_from_the_first_sample(rng, kind):
     rig = Rig(ct.c2d(cs.plants.chain(5), 0.7))
     for _ in range(3):
-        verdict = by_model(rig, actuator_fault(rig, rng, kind, 0, 150, 400))
+        verdict = by_model(rig, causes.actuator_fault(rig, rng, kind, 0, 150, 400))
         assert verdict.attacked_inputs == ("u[0]",)
         assert verdict.incidents[0].start == pytest.approx(150, abs=10)
+
+
+@pytest.mark.parametrize("seed", [100, 101])
+def test_a_bias_keeps_its_onset_in_rows_that_a_disturbance_has_upset_before(seed):
+    rng = np.random.default_rng(seed)
+    rig = causes.random_rig(rng)
+    behavior = cs.learn_behavior(rig.record(rng, 3000))
+    cases = {case: causes.faulty(rig, rng, case) for case in causes.CASES}
+    live, truth = cases["disturbance, then a sensor bias"]
+    verdict = cs.identify_attacks(behavior, live)
+    assert causes.is_right(verdict, truth)
+    assert verdict.incidents[-1].start == pytest.approx(causes.LATER, abs=2)

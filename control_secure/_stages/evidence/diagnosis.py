@@ -138,10 +138,10 @@ def faults_of(
         if not spans:
             return found
         start, stop = spans[0].start, spans[-1].stop
-        # An estimate that strays throughout says nothing of when a fault without a shape began.
-        earliest = GAP * (start > lag + 2 * GAP and not _is_named(found))
-        latest = min(max((start + stop) // 2, start + GAP), stop)
-        if earliest <= found.start < latest and found.stop + lag + GAP > start:
+        # Such errors are largest at a record's ends.
+        at_end = found.start > len(reading) - GAP or (found.start < GAP and not _is_named(found))
+        stray = at_end and abs(found.start - start) > lag + GAP
+        if not stray and found.start < stop and found.stop + lag + GAP > start:
             return found
         stop = stop if stop + GAP < len(reading) else len(reading)
         return Finding(

@@ -76,7 +76,8 @@ class Evidence:
         self.sums = np.add.reduceat(white, self.knots[:-1]) / self.roots[:, None]
         #: What the free responses of the initial state can take out of the sums, (K, p, n).
         self.free = np.zeros((*self.sums.shape, 0))
-        if span.start < 2 * kalman.settling and kalman.model.order:
+        # A fault that is there from the first samples has no onset to weigh.
+        if _LEAD < span.start < 2 * kalman.settling and kalman.model.order:
             self._eliminate_start(before)
         attainable = (np.sum(self.sums**2) - 2 * self.sums.size) / 2
         #: The log likelihood ratio of a cause that explained all the excess, if that is gross.
