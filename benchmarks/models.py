@@ -8,7 +8,7 @@ import control_secure as cs
 from . import causes
 from .common import save_table
 from .records import response
-from .simulation import random_plant
+from .simulation import random_plant, true_noise
 
 PERIOD, NOISE = 0.05, 0.01
 
@@ -47,14 +47,6 @@ def pendulum_case(rng, discrete=True):
         for record in (live, cs.attacks.bias(live, sensor, 10 * NOISE, start=5.0))
     )
     return not healthy.incidents, biased.attacked == (sensor,) and not biased.undecided
-
-
-def true_noise(rig):
-    """Return a rig's covariances, as arguments."""
-    return {
-        "sensor_noise": (rig.sensor_noise * rig.size) ** 2,
-        "process_noise": rig.process_noise**2 * rig.plant.B @ rig.plant.B.T,
-    }
 
 
 def cause_case(rng, case):

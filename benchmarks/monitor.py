@@ -6,7 +6,6 @@ import sys
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-import scipy.linalg
 from tqdm import tqdm
 
 import control_secure as cs
@@ -15,7 +14,7 @@ from . import cases, causes, loop, online, records, windows
 from .common import in_parallel, machine, save_figure, save_table
 from .score.held_out import unseen
 from .service import killed
-from .simulation import Rig, random_plant
+from .simulation import Rig, random_plant, true_kalman
 
 #: The mean time between false alarms at which detection delays are compared, in samples.
 BETWEEN = 1e5
@@ -23,11 +22,9 @@ BETWEEN = 1e5
 
 def true_filter(rig):
     """Return the true Kalman gain, and the map from innovations to each sensor's score."""
-    a, b, c = rig.plant.A, rig.plant.B, rig.plant.C
-    noise = np.diag((rig.sensor_noise * rig.size) ** 2)
-    error = scipy.linalg.solve_discrete_are(a.T, c.T, rig.process_noise**2 * b @ b.T, noise)
-    weight = np.linalg.inv(c @ error @ c.T + noise)
-    return a @ error @ c.T @ weight, weight / np.sqrt(np.diag(weight))[:, None]
+    gain, covariance = true_kalman(rig)
+    weight = np.linalg.inv(covariance)
+    return gain, weight / np.sqrt(np.diag(weight))[:, None]
 
 
 def bare_cusum(rig, u, y, drift, limit):

@@ -2,10 +2,9 @@
 
 import control as ct
 import numpy as np
-import scipy.linalg
 from scipy.signal import fftconvolve
 
-from .simulation import run
+from .simulation import run, true_kalman
 
 #: The attacks whose shapes it knows.
 SHAPES = ("bias", "ramp")
@@ -26,10 +25,7 @@ class Oracle:
 
     def __init__(self, rig, samples):
         a, b, c, d = rig.plant.A, rig.plant.B, rig.plant.C, rig.plant.D
-        shaken, noise = rig.process_noise**2 * b @ b.T, np.diag((rig.sensor_noise * rig.size) ** 2)
-        error = scipy.linalg.solve_discrete_are(a.T, c.T, (shaken + shaken.T) / 2, noise)
-        covariance = c @ error @ c.T + noise
-        gain = a @ error @ c.T @ np.linalg.inv(covariance)
+        gain, covariance = true_kalman(rig)
         white = np.linalg.inv(np.linalg.cholesky(covariance))
         direct = np.c_[np.eye(len(c)), -d]
         self.filter = ct.ss(a - gain @ c, np.c_[gain, b - gain @ d], -white @ c, white @ direct, 1)

@@ -115,6 +115,23 @@ class Rig:
         return made
 
 
+def true_noise(rig):
+    """Return a rig's covariances, as arguments."""
+    return {
+        "sensor_noise": (rig.sensor_noise * rig.size) ** 2,
+        "process_noise": rig.process_noise**2 * rig.plant.B @ rig.plant.B.T,
+    }
+
+
+def true_kalman(rig):
+    """Return the gain of a rig's own Kalman predictor, and the covariance of its innovations."""
+    a, c, given = rig.plant.A, rig.plant.C, true_noise(rig)
+    shaken, noise = given["process_noise"], np.diag(given["sensor_noise"])
+    error = scipy.linalg.solve_discrete_are(a.T, c.T, (shaken + shaken.T) / 2, noise)
+    covariance = c @ error @ c.T + noise
+    return a @ error @ c.T @ np.linalg.inv(covariance), covariance
+
+
 def sampled(model):
     """Return a model in discrete time, at a period that resolves its typical mode."""
     if model.dt:

@@ -7,16 +7,14 @@ import pytest
 import control_secure as cs
 from benchmarks import causes, records
 from benchmarks.records import response
-from benchmarks.simulation import Rig, sampled
+from benchmarks.simulation import Rig, sampled, true_noise
 from control_secure._filtering.kalman import Filter, Model
 from control_secure._stages.evidence.likelihood import Evidence
 
 
 def by_model(rig, live):
-    a, b, c, d = ct.ssdata(rig.plant)
-    noise, shaken = (rig.sensor_noise * rig.size) ** 2, rig.process_noise**2 * b @ b.T
-    plant = ct.ss(a, b, c, d, 1)
-    return cs.secure_state_estimate(plant, live, sensor_noise=noise, process_noise=shaken).verdict
+    plant = ct.ss(*ct.ssdata(rig.plant), 1)
+    return cs.secure_state_estimate(plant, live, **true_noise(rig)).verdict
 
 
 def biased(rig, rng, sensor):
