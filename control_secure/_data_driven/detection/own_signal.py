@@ -1,6 +1,7 @@
 """Faults that a sensor's own readings give away, beside how it read in the clean record."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -42,15 +43,38 @@ def own_signal_faults(
     return found
 
 
+def with_end_of_delay(
+    baseline: Baseline, u: Array, y: Array, sensor: int, found: Finding, false_alarm: float
+) -> Finding:
+    """Return a copy that seems to last to the end of `y`, with the stop that the model shows.
+
+    A delay repeats readings only as it begins. It ends where the readings, moved back, cease to
+    be likelier than they are as recorded. It lasts unless the evidence for an end is decisive.
+    """
+    if not found.delay or found.stop < len(y) or found.start + found.delay >= len(y):
+        return found
+    first, lag, scores = max(found.start - _WINDOW, 0), found.delay, baseline.full().scores
+    undone = y[first:-lag].copy()
+    undone[found.start - first :, sensor] = y[found.start + lag :, sensor]
+    late, timely = (
+        scores(u[first:][: len(x)], x).surprise[found.start - first :] for x in (undone, y[first:])
+    )
+    gain = np.cumsum(timely)[lag - 1 :] - np.cumsum(np.append(0.0, late))
+    if gain.max() - gain[-1] < np.log(len(y) / false_alarm):
+        return found
+    return replace(found, stop=found.start + lag + int(gain.argmax()))
+
+
 def _stillness(y: Array, noisy: Mask, noise: Array) -> Iterator[tuple[int, Finding]]:
     """Yield the sensors that lose their Gaussian noise. If many do, it is the logger."""
     if len(y) < 2 * _WINDOW:
         return
     movement = np.fmin(np.abs(np.diff(y, axis=0, prepend=np.nan)) / noise, 2.0)
-    still = noisy & (moving_mean(movement, _WINDOW) < 1 / _QUIETER)
+    usual = moving_mean(movement, _WINDOW)
+    still = noisy & (usual < 1 / _QUIETER)
     still &= still.sum(axis=1, keepdims=True) <= max(noisy.sum() // 4, 1)
     for j in np.flatnonzero(still.any(axis=0)).tolist():
-        for run in stretches(still[:, j]):
+        for run in (x for x in stretches(usual[:, j] < 2 / _QUIETER) if still[x, j].any()):
             around = slice(max(run.start - _WINDOW, 0), run.stop + _WINDOW)
             edges = best_stretch(2 / _QUIETER - movement[around, j])
             start, stop = (around.start + edge for edge in edges)

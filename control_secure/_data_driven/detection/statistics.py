@@ -148,6 +148,11 @@ class Residuals:
         shrink = np.maximum(np.max(np.abs(self.spikes) / clip, axis=1, keepdims=True), 1.0)
         self._clipped, self._innovations = self.spikes / shrink, innovations / shrink
 
+    @property
+    def surprise(self) -> Array:
+        """Minus the log likelihood of each row, (T,), under a law with heavy tails."""
+        return np.asarray(np.log1p(np.minimum(np.abs(self.spikes), 1e30) ** 2 / 4).sum(axis=1))
+
     def ends(self, test: Statistic) -> Indices:
         """Return one past the last sample of each window; the last ends the record."""
         return np.arange(self.samples, test.length - 1, -test.stride)[::-1]

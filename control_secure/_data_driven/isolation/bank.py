@@ -102,9 +102,8 @@ class LearnedBank(Bank):
         return float(worst_ratios(live, reference.peaks).mean(axis=1).max())
 
     def surprise_of(self, rows: slice, y: Array) -> Array:
-        """Return minus the log likelihood of each such row, under a law with heavy tails."""
-        scores = self.baseline.full().scores(self.u[rows], self.learned.scaling.readings(y)).spikes
-        return np.asarray(np.log1p(np.minimum(np.abs(scores), 1e30) ** 2 / 4).sum(axis=1))
+        """Return minus the log likelihood of each such row."""
+        return self.baseline.full().scores(self.u[rows], self.learned.scaling.readings(y)).surprise
 
     def without(self, computed: Subset) -> "LearnedBank":
         """Return the bank that leaves some computed sensors out."""

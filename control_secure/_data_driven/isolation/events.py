@@ -1,6 +1,7 @@
 """The events of a record beside a learned behavior, and the verdict that they amount to."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..._stages.accept.merging import merged
 from ..._stages.candidates.spans import GAP
 from ..._stages.events import Event, Trace, in_units
 from ..._verdict import Verdict, make_verdict, names
-from ..detection.own_signal import own_signal_faults
+from ..detection.own_signal import own_signal_faults, with_end_of_delay
 from ..detection.repetition import find_repetitions
 from ..detection.sensitivity import sensitivity
 from .bank import LearnedBank
@@ -55,7 +56,10 @@ def _scored(bank: LearnedBank, steps: Array) -> list[Event]:
         bank.learned.baseline, bank.baseline.tolerance, bank.y, steps, bank.false_alarm
     )
     known = [(j, found) for j, found in own if j in bank.sensors - bank.trusted]
-    return exact_events(bank, known) if bank.baseline.gaussian else by_fitted_score(bank, known)
+    if not bank.baseline.gaussian:
+        return by_fitted_score(bank, known)
+    ended = partial(with_end_of_delay, bank.baseline, bank.u, bank.y, false_alarm=bank.false_alarm)
+    return exact_events(bank, [(j, ended(j, found)) for j, found in known])
 
 
 def verdict_of(

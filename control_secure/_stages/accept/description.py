@@ -8,12 +8,14 @@ from ..._filtering.kalman import Filter
 from ..._numerics.arrays import Array, Subset, indices, overlapping_blocks
 from ..._numerics.recursions import propagate
 from ..bank import COVERED
+from ..candidates.spans import marked_by, spans_of
 from ..events import PLANT, SHOWN, Event, Finding, Hypothesis, Trace, shifted
 from ..evidence.diagnosis import (
     as_actuator,
     basis_of,
     evidence_over_time,
     faults_of,
+    filtered,
     whitening_taps,
 )
 from ..evidence.likelihood import unknown_input
@@ -24,7 +26,7 @@ from ..score.exact import MOST_CAUSES, Explanation, Isolator
 #: Sensors whose spans differ by no more samples than this are one incident.
 _TOGETHER = 2
 #: A bias is noticed at so many deviations of its statistic.
-_NOTICED = 6.0
+NOTICED = 6.0
 
 
 def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
@@ -134,6 +136,11 @@ def _sensor_faults(
     part = detector.nonlinear_part(kept)
     for j in sorted(best.sensors):
         spans = _own_spans(isolator, best, Hypothesis(frozenset([j])))
+        if isolator.bank.exact or len(best) > MOST_CAUSES:
+            # Without noise a filter rings for long, and many liars share their spans.
+            error = filtered(np.nan_to_num(y[:, j] - traces[j].estimate), taps[j])
+            loud = spans_of(marked_by(spans, len(y)) & (np.abs(error) > NOTICED))
+            spans = loud or spans * (len(best) <= MOST_CAUSES)
         traces[j] = Trace(traces[j].estimate + part[:, j], traces[j].evidence)
         findings[j] = faults_of(y[:, j] + part[:, j], traces[j].estimate, taps[j], spans)
     return findings, traces, taps
@@ -141,9 +148,7 @@ def _sensor_faults(
 
 def _own_spans(isolator: Isolator, best: Hypothesis, cause: Hypothesis) -> list[slice]:
     """Return the spans that misfit if all causes but one are allowed for, where that is cheap."""
-    if len(best) > MOST_CAUSES:
-        return []
-    if len(best) == 1:
+    if not 1 < len(best) <= MOST_CAUSES:
         return isolator.spans
     return isolator.detector(best - cause).spans(isolator.kept(best - cause))
 
@@ -203,7 +208,7 @@ def _blinded(isolator: Isolator, best: Hypothesis) -> Subset:
     seen, usually = (
         isolator.detector(h).filter(kept).step_information(length) for h in (best, Hypothesis())
     )
-    return frozenset(indices(kept)[(seen < _NOTICED**2) & (usually > 4 * seen)].tolist())
+    return frozenset(indices(kept)[(seen < NOTICED**2) & (usually > 4 * seen)].tolist())
 
 
 def _showing(isolator: Isolator, allowed: Hypothesis) -> tuple[tuple[int, ...], dict[int, Trace]]:

@@ -11,23 +11,29 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..._numerics.arrays import OVERLAP, Subset, long_gaps, stretches
+from ..._numerics.arrays import OVERLAP, Subset, long_gaps, rms, stretches
 from ..._progress import progress
 from ..bank import Bank
 from ..candidates.spans import GAP
-from ..events import Event, Finding, shifted
-from ..evidence.diagnosis import basis_of, diagnose
+from ..events import Event, Finding, Hypothesis, shifted
+from ..evidence.diagnosis import basis_of, healthy_size
 from ..evidence.reconstruction import traces_of
-from ..score.exact import MOST_CAUSES, Isolator
-from .description import describe
+from ..score.exact import MOST_CAUSES, Explanation, Isolator
+from .description import NOTICED, describe
 from .merging import merged
 
 #: Samples before and after a span that are judged with it, if the record has them to spare.
 _MARGIN = 256
 #: A gap in a sensor of more samples than this is judged without the sensor, not filled.
 _LONGEST_FILL = 512
+#: The edges of a fault that a sensor's own readings show may be off by so many samples.
+_BLUR = 3
+#: The first samples of a span, so many in turn, are asked for its first liar.
+_OPENINGS = (GAP // 2, 2 * GAP, 8 * GAP)
 
 Known = Sequence[tuple[int, Finding]]
+#: Some rows, and the spans in them that misfit.
+Part = tuple[slice, list[slice]]
 
 
 def exact_events(bank: Bank, known: Known = ()) -> list[Event]:
@@ -38,17 +44,21 @@ def exact_events(bank: Bank, known: Known = ()) -> list[Event]:
         for j, f in known
         if f.kind != "freeze" or bank.unexcited(slice(f.start, f.start + GAP)) is None
     ]
-    useless = [(j, slice(found.start, found.stop)) for j, found in known]
+    useless = [(j, _widened(found, samples)) for j, found in known]
     for j in np.flatnonzero(np.isnan(bank.y).sum(axis=0) > _LONGEST_FILL).tolist():
         useless += [(j, gap) for gap in stretches(long_gaps(bank.y[:, j], _LONGEST_FILL))]
     edges = sorted({0, samples, *(edge for _, span in useless for edge in (span.start, span.stop))})
     events = [_self_evident(bank, j, found, known) for j, found in known]
+
+    def masked(start: int, stop: int) -> Subset:
+        return frozenset(j for j, span in useless if span.start < stop and start < span.stop)
+
     for start, stop in progress(list(pairwise(edges)), "finding incidents"):
-        # Leaving a sensor out for longer does no harm, and gives a short piece its lead-in.
-        margin = GAP * any(span.start < stop and start < span.stop for _, span in useless)
-        rows = slice(max(start - margin, 0), min(stop + margin, samples))
-        masked = (j for j, span in useless if span.start < rows.stop and rows.start < span.stop)
-        events += _within(bank, rows, frozenset(masked))
+        # Rows that need no other sensor left out give a short piece its lead-in.
+        out = masked(start, stop)
+        first = max(start - GAP, 0) if out and masked(start - GAP, stop) == out else start
+        last = min(stop + GAP, samples) if out and masked(start, stop + GAP) == out else stop
+        events += _within(bank, slice(first, last), out)
     return merged(events)
 
 
@@ -64,17 +74,53 @@ def _within(bank: Bank, rows: slice, masked: Subset) -> list[Event]:
         rows = slice(max(rows.start, spans[0].start - OVERLAP), rows.stop)
         together = len(spans) == 1 or spans[-1].stop - spans[0].start <= 2 * OVERLAP
         isolator = _isolator(bank, rows, masked) if together else None
-        if isolator:
-            explanation = isolator.explain(MOST_CAUSES if len(spans) == 1 or bank.exact else 1)
-            # Some direction of the state explains much of any two spans.
-            if len(spans) == 1 or (explanation.best is not None and not explanation.best.plant):
-                found = describe(isolator, explanation)
-                other = _after_first_liar(isolator) if _unsettled(found) else []
-                events += other if other and 2 * _unsettled(other) < _unsettled(found) else found
-                continue
-        if len(spans) > 1:
+        found = (_of_one_span if len(spans) == 1 else _of_all_spans)(isolator) if isolator else []
+        if found or len(spans) == 1:
+            events += _followed(bank, rows, masked, found, pending)
+        else:
             pending.extend(_halves(rows, spans))
     return events
+
+
+def _followed(
+    bank: Bank, rows: slice, masked: Subset, found: list[Event], pending: list[Part]
+) -> list[Event]:
+    """Return the events `found` in some rows, or in more if a sensor still lies where they end.
+
+    A filter can follow a lasting fault, whose end would then pass for the start of another. So the
+    next span is taken from the `pending` parts, as long as sensors alone explain all.
+    """
+    while pending and any(e.cause == "sensor" and e.stop == rows.stop for e in found):
+        *rest, (following, _) = _cut(*pending[-1], 1) if len(pending[-1][1]) > 1 else pending[-1:]
+        rows = slice(rows.start, following.stop)
+        isolator = _isolator(bank, rows, masked) if rows.stop - rows.start <= 2 * OVERLAP else None
+        longer = _of_one_span(isolator) if isolator else []
+        if not longer or any(e.cause != "sensor" for e in longer):
+            break
+        found, pending[-1:] = longer, rest
+    return found
+
+
+def _of_one_span(isolator: Isolator) -> list[Event]:
+    found = describe(isolator, isolator.explain())
+    other = _after_first_liar(isolator) if _unsettled(found) else []
+    return other if other and 2 * _unsettled(other) < _unsettled(found) else found
+
+
+def _of_all_spans(isolator: Isolator) -> list[Event]:
+    """Return the events of one channel that explains several spans, or without noise of sensors.
+
+    Unknown signals explain much of any few spans: a plant event, or an input beside other causes.
+    """
+    explanation = isolator.explain(MOST_CAUSES if isolator.bank.exact else 1)
+    best = explanation.best
+    if best is None or best.plant or (best.inputs and len(best) > 1):
+        return []
+    found = describe(isolator, explanation)
+    if len(best) > 1:
+        return [] if _unsettled(found) else found
+    # One shape decides between two channels, and it cannot describe several faults.
+    return [] if len(found) > 1 and isolator.has_rival(best) else found
 
 
 def _isolator(bank: Bank, rows: slice, masked: Subset) -> Isolator | None:
@@ -88,11 +134,15 @@ def _unsettled(events: list[Event]) -> int:
     return sum(e.stop - e.start for e in events if not (e.is_settled and e.findings))
 
 
-def _halves(rows: slice, spans: list[slice]) -> list[tuple[slice, list[slice]]]:
-    """Cut the rows at a long gap near the middle of their spans; the later part comes first."""
+def _halves(rows: slice, spans: list[slice]) -> list[Part]:
+    """Cut the rows at a long gap near the middle of their spans."""
     middle = (spans[0].start + spans[-1].stop) / 2
     gaps = [(b.start - a.stop) / (1 + abs(b.start - middle) / _MARGIN) for a, b in pairwise(spans)]
-    cut = 1 + int(np.argmax(gaps))
+    return _cut(rows, spans, 1 + int(np.argmax(gaps)))
+
+
+def _cut(rows: slice, spans: list[slice], cut: int) -> list[Part]:
+    """Cut the rows after so many of their spans; the later part comes first."""
     left, right = spans[cut - 1].stop, spans[cut].start
     return [
         (slice(max(right - _MARGIN, left + (right - left) // 4), rows.stop), spans[cut:]),
@@ -103,17 +153,30 @@ def _halves(rows: slice, spans: list[slice]) -> list[tuple[slice, list[slice]]]:
 def _after_first_liar(isolator: Isolator) -> list[Event]:
     """Accept the one sensor that explains how a span opens, if any does, and go on without it."""
     bank, rows = isolator.bank, isolator.rows
-    opened = rows.start + isolator.span.start + GAP // 2
-    opening = (
-        _isolator(bank, slice(rows.start, opened), isolator.given)
-        if isolator.has_lead_in and opened < rows.stop
-        else None
-    )
-    if not opening or not (first := opening.explain(1)).best or not first.best.sensors:
+    if not (first := _opener(isolator)) or isolator.fits(first):
         return []
-    if first.doubtful or isolator.fits(first.best):
-        return []
-    return describe(isolator, first) + _within(bank, rows, isolator.given | first.best.sensors)
+    later = _within(bank, rows, isolator.given | first.sensors)
+    # The first liar's estimate must not rest on the later ones.
+    liars = isolator.given.union(*(e.channels for e in later if e.cause in ("sensor", "unknown")))
+    alone = _isolator(bank, rows, liars) if bank.sensors - liars > first.sensors else None
+    return describe(alone or isolator, Explanation(first)) + later
+
+
+def _opener(isolator: Isolator) -> Hypothesis | None:
+    """Return the sensor that alone explains the shortest opening of a span that can tell."""
+    rows = isolator.rows
+    for length in _OPENINGS if isolator.has_lead_in else ():
+        if (stop := rows.start + isolator.span.start + length) >= rows.stop:
+            break
+        if opening := _isolator(isolator.bank, slice(rows.start, stop), isolator.given):
+            first = opening.explain(1)
+            if first.best is None or not first.doubtful:
+                return first.best if first.best and first.best.sensors else None
+    return None
+
+
+def _widened(found: Finding, samples: int) -> slice:
+    return slice(max(found.start - _BLUR, 0), min(found.stop + _BLUR, samples))
 
 
 def _self_evident(bank: Bank, sensor: int, found: Finding, known: Known) -> Event:
@@ -129,7 +192,15 @@ def _self_evident(bank: Bank, sensor: int, found: Finding, known: Known) -> Even
         taps = bank.taps(detector, kept, frozenset([sensor]))
         traces = traces_of(detector, kept, taps)
         reading = detector.signals(kept)[1][:, sensor]
-        found = diagnose(reading, traces[sensor].estimate, taps[sensor], found)
+        error, near = (
+            np.nan_to_num(reading - traces[sensor].estimate),
+            _widened(found, len(reading)),
+        )
+        off = near.start + np.flatnonzero(
+            np.abs(error[near]) > NOTICED * healthy_size(taps[sensor])
+        )
+        start, stop = int(off.min(initial=found.start)), int(off.max(initial=found.stop - 1)) + 1
+        found = replace(found, start=start, stop=stop, size=float(rms(error[start:stop])))
         if detector.misfit(kept | {sensor}) > max(detector.misfit(kept), 1):
             basis = basis_of(taps[sensor])
     event = Event(

@@ -46,6 +46,14 @@ def spans_of(marked: Mask) -> list[slice]:
     return spans
 
 
+def marked_by(spans: list[slice], samples: int) -> Mask:
+    """Return the samples that lie in any of the `spans`."""
+    marked = np.zeros(samples, dtype=bool)
+    for span in spans:
+        marked[span] = True
+    return marked
+
+
 def shrunk(spans: list[slice], marked: Mask) -> list[slice]:
     """Return each of the `spans` from its first `marked` sample to its last, if it has any."""
     found = (span.start + np.flatnonzero(marked[span]) for span in spans)

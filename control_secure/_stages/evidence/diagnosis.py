@@ -10,6 +10,7 @@ The likeliest kind is named if it accounts for the deviation.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import scipy.linalg
@@ -74,24 +75,16 @@ def evidence_over_time(deviation: Array, taps: Array) -> Array:
     return np.asarray(evidence)
 
 
-def diagnose(
-    reading: Array, estimate: Array, taps: Array, copied: Finding | None = None
-) -> Finding:
-    """Describe the attack on one sensor; `copied` is a freeze or replay already seen."""
+def diagnose(reading: Array, estimate: Array, taps: Array) -> Finding:
+    """Describe the attack on one sensor."""
     known = np.flatnonzero(~np.isnan(reading - estimate))
     if len(known) < 2:
-        return copied or Finding("other", 0, len(reading), 0.0)
+        return Finding("other", 0, len(reading), 0.0)
     samples = np.arange(len(reading))
     estimate = np.interp(samples, known, estimate[known])
     deviation = np.interp(samples, known, reading[known] - estimate[known])
     fitter = _Fitter(deviation, taps)
-    copied = copied if copied and copied.kind != "other" else None
-    found = _frozen(reading, known, fitter) or copied or fitter.best(estimate)
-    if found is copied and found.kind == "delay":
-        # The copy shows where a delay begins, but only the estimate shows where it ends.
-        fits = fitter.delays(estimate + deviation, estimate)
-        if fits and fits[0][0].delay == found.delay and fits[0][0].stop > found.start:
-            found = replace(found, stop=fits[0][0].stop)
+    found = _frozen(reading, known, fitter) or fitter.best(estimate)
     if found.stop - found.start <= _LONGEST_SPIKE and found.stop < len(reading):
         inside = deviation[found.start : found.stop]
         return Finding(SPIKE, found.start, found.stop, float(inside[np.argmax(np.abs(inside))]))
@@ -117,8 +110,12 @@ def basis_of(taps: Array) -> str:
 
     If that deviation is about as large as the sensor's own, the other channels say nothing of it.
     """
-    size = np.sqrt(np.mean(1 / np.abs(np.fft.rfft(taps, 4096)) ** 2))
-    return "own past" if size > UNINFORMED else "others"
+    return "own past" if healthy_size(taps) > UNINFORMED else "others"
+
+
+def healthy_size(taps: Array) -> float:
+    """Return the RMS of a deviation that the `taps` whiten."""
+    return float(np.sqrt(np.mean(1 / np.abs(np.fft.rfft(taps, 4096)) ** 2)))
 
 
 def faults_of(
@@ -156,9 +153,10 @@ def faults_of(
         return diagnose(own, expected, taps)
 
     whole = behind(within(0, len(reading), 0), spans)
-    if len(spans) < 2 or (
-        _is_named(whole) and whole.start < spans[0].stop and whole.stop > spans[-1].start - 8
-    ):
+    if len(spans) < 2:
+        return [whole]
+    covers = _is_named(whole) and whole.start < spans[0].stop and whole.stop > spans[-1].start - 8
+    if covers and not (whole.kind == "noise" and _pauses(reading - estimate, taps, spans)):
         return [whole]
     findings, low, first, last = [], 0, 0, 0
     while first < len(spans):
@@ -176,6 +174,14 @@ def faults_of(
 
 def _is_named(found: Finding) -> bool:
     return found.kind not in ("other", SPIKE) and (found.kind != "replay" or bool(found.delay))
+
+
+def _pauses(deviation: Array, taps: Array, spans: list[slice]) -> bool:
+    """Tell whether a gap between `spans` is far likelier healthy than as noisy as they are."""
+    power = np.minimum(filtered(np.nan_to_num(deviation), taps) ** 2, 1e4)
+    level = max(np.concatenate([power[span] for span in spans]).mean(), 1.0)
+    gain = np.log(level) - power * (1 - 1 / level)
+    return any(gain[a.stop : b.start].sum() > 2 * _PENALTY for a, b in pairwise(spans))
 
 
 def _carried_in(deviation: Array, taps: Array) -> Array:
@@ -248,11 +254,10 @@ class _Fitter:
         fits = [self.bias(), self.ramp(), *self.gains(estimate), *self.delays(reading, estimate)]
         costs = [self.cost(found, shape) + _PENALTY * count for found, shape, count in fits]
         found, shape, _ = fits[int(np.argmin(costs))]
-        inside = slice(*self.span)
-        if self.span[1] - self.span[0] >= _FEWEST and np.std(reading[inside]) < _STILL * np.std(
-            estimate[inside]
-        ):
-            return Finding("freeze", *self.span, 0.0)
+        for start, stop in (self.span, (found.start, found.stop)):
+            own, expected = (np.std(x[start:stop]) for x in (reading, estimate))
+            if stop - start >= _FEWEST and own < _STILL * expected:
+                return Finding("freeze", start, stop, 0.0)
         unnamed = Finding("other", *self.span, 0.0)
         if self.is_white() and self.cost(unnamed, 0 * shape) < min(costs):
             return replace(unnamed, kind="noise")
@@ -277,10 +282,13 @@ class _Fitter:
         return bool(spread and np.sum((observed - expected) ** 2) < 0.02 + 12 / (len(white) + 8))
 
     def is_foreign(self, reading: Array, estimate: Array) -> bool:
-        """Tell whether the readings move as much as the estimate, but not with it."""
-        reading, estimate = (
-            x[slice(*self.span)] - x[slice(*self.span)].mean() for x in (reading, estimate)
-        )
+        """Tell whether the readings move as much as the estimate, but not with it.
+
+        A parabola is taken off both, since a smooth error would also spoil their correlation.
+        """
+        both = np.array([reading, estimate])[:, slice(*self.span)]
+        smooth = np.vander(np.linspace(-1, 1, both.shape[1]), 3)
+        reading, estimate = both - (smooth @ np.linalg.lstsq(smooth, both.T)[0]).T
         own, expected = np.linalg.norm(reading), np.linalg.norm(estimate)
         return bool(
             len(reading) >= _FEWEST
@@ -339,7 +347,12 @@ class _Fitter:
     def ramp(self) -> tuple[Finding, Array, int]:
         time = np.arange(self.samples, dtype=float)
         fits = []
-        for stop in {self.span[1], self.samples}:
+        drop = (
+            self.span[0]
+            + 1
+            + np.abs(np.diff(self.deviation[slice(*self.span)], append=0.0)).argmax()
+        )
+        for stop in {self.span[1], self.samples, self.span[1] if self.sharp else int(drop)}:
             match = np.cumsum(np.cumsum(self.score[:stop][::-1]))
             norm = np.cumsum(filtered(time[:stop] + 1, self.taps) ** 2)
             if stop < self.samples:

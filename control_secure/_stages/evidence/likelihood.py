@@ -8,8 +8,8 @@ with a ~ N(0, theta I), the log likelihood ratio against no fault is::
 
 where l are the eigenvalues of the information ``(g * Phi)' (g * Phi)`` and s the score
 ``(g * Phi)' e`` along its axes. The logarithm is the price of each free parameter. Phi is a
-step, a pulse, a ramp, white noise, a random walk, its integral, or the channel's own signal
-with an offset, whichever is likeliest.
+step, a pulse, a ramp, white noise, a random walk, its integral, a burst of coloured noise, or the
+channel's own signal with an offset, whichever is likeliest.
 
 The initial state is fitted too, and while the filter settles its free response can take up much of
 a fault. With Q an orthonormal basis of those responses, e and ``g * Phi`` are then multiplied by
@@ -19,6 +19,7 @@ A sensor's gain also scales its noise. Taking a share a off N readings has the J
 ``N log(1 - a)``, which to second order takes N off the score and adds N to the information.
 """
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -38,6 +39,8 @@ _KNOTS = 48
 _LARGEST = 1e4
 #: The longest span whose evidence is weighed.
 _LONGEST = 8192
+#: The correlation times, in samples, of a burst of noise.
+_COLOURS = (0.25, 4.0, 64.0)
 #: Rounds of alternating least squares for the direction of a plant event.
 _ROUNDS = 12
 
@@ -71,6 +74,7 @@ class Evidence:
         self.kalman, self.rows = kalman, slice(first, last)
         self.knots = np.unique(np.clip(knots, first, last)) - first
         self.roots = np.sqrt(np.diff(self.knots))
+        self._span = slice(span.start - first, span.stop - first)
         self.shrunk = max(np.abs(white).max(initial=0.0) / _LARGEST, spread)
         before, white = white[:first] / self.shrunk, white[self.rows] / self.shrunk
         self.sums = np.add.reduceat(white, self.knots[:-1]) / self.roots[:, None]
@@ -148,11 +152,29 @@ class Evidence:
                 _random(
                     roots * ramp_score, roots * ramp_information * roots[:, None], length**3 / 12
                 ),
+                *(_random(x @ score, x @ information @ x.T, 1.0) for x in self._bursts),
             ]
         if signal is not None:
             added, squares = self._gain(signal, measured, step, steps, sums, free, own, scale)
             fits.append(_likeliest(pulses + added, pulses / own + squares, 2, 2 * edge))
         return [Fit(ratio, size * scale) for ratio, size in fits]
+
+    @cached_property
+    def _bursts(self) -> list[Array]:
+        """Factors (k, K), in steps, of unit noises that last only for the span.
+
+        Their correlation is ``exp(-|t| / tau)``, and its double integral gives that of the sums.
+        """
+        span, knots = self._span, self.knots
+        (inside,) = np.nonzero((knots[1:] > span.start - _LEAD) & (knots[:-1] < span.stop + _LEAD))
+        edges = knots[inside[0] : inside[-1] + 2]
+        means = (np.eye(len(self.roots)) - np.eye(len(self.roots), k=1)) / self.roots[:, None] ** 2
+        factors = []
+        for tau in _COLOURS:
+            apart = np.abs(edges - edges[:, None]) / tau
+            covariance = -np.diff(np.diff(tau**2 * (np.expm1(-apart) + apart)), axis=0)
+            factors.append(np.linalg.cholesky(covariance).T @ means[inside])
+        return factors
 
     def _gain(
         self,

@@ -65,6 +65,11 @@ class Isolator(Hypotheses):
             return Explanation(found, certain.doubtful | doubtful, "ambiguous")
         return certain
 
+    def has_rival(self, channel: Hypothesis) -> bool:
+        """Tell whether another channel fits in place of one, however unlikely its fault's shape."""
+        likeliest = list(self.ranking(HEALTHY))[: _TRIES[0]]
+        return any(self.fits(other) for other in likeliest if other != channel and not other.plant)
+
     def _needs_many_sensors(self) -> bool:
         """Tell whether more sensors contradict the rest, in any state, than a few causes cover."""
         kept, model = self.pool, self.bank.model
