@@ -139,7 +139,8 @@ class Filter:
         self.covariance = model.C @ self.error @ model.C.T + model.R
         self.whitener = np.asarray(np.linalg.inv(np.linalg.cholesky(self.covariance)), dtype=float)
         self.weight = self.whitener.T @ self.whitener
-        self.gain = (model.A @ self.error @ model.C.T + model.S) @ self.weight
+        # The weight's rounding error would spoil the gain along an unknown input.
+        self.gain = (model.A @ self.error @ model.C.T + model.S) @ self.whitener.T @ self.whitener
         self.transition = model.A - self.gain @ model.C
         #: Samples after which the filter has forgotten its initial state.
         self.memory, power = 1, self.transition
