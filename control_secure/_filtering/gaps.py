@@ -210,7 +210,7 @@ def smooth(kalman: Filter, u: Array, y: Array, width: float = WIDE) -> tuple[Arr
     states, process, sensor = (np.full((len(y), n), np.nan) for n in (order, order, y.shape[1]))
     for part in stretches(complete_rows(u)):
         predicted, innovations = kalman.run(u[part], fill(kalman, u[part], y[part]), width)
-        weighted = innovations @ kalman.weight
+        weighted = kalman.weighted(innovations)
         pull = weighted @ kalman.model.C
         process[part] = later = kalman.adjoint(pull)
         sensor[part] = weighted - later @ kalman.gain

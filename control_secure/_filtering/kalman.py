@@ -139,8 +139,7 @@ class Filter:
         self.covariance = model.C @ self.error @ model.C.T + model.R
         self.whitener = np.asarray(np.linalg.inv(np.linalg.cholesky(self.covariance)), dtype=float)
         self.weight = self.whitener.T @ self.whitener
-        # The weight's rounding error would spoil the gain along an unknown input.
-        self.gain = (model.A @ self.error @ model.C.T + model.S) @ self.whitener.T @ self.whitener
+        self.gain = self.weighted(model.A @ self.error @ model.C.T + model.S)
         self.transition = model.A - self.gain @ model.C
         #: Samples after which the filter has forgotten its initial state.
         self.memory, power = 1, self.transition
@@ -148,6 +147,14 @@ class Filter:
             if not size < 1e20:
                 raise np.linalg.LinAlgError("the model has no stable Kalman filter")
             self.memory, power = 2 * self.memory, power @ power
+
+    def weighted(self, rows: Array) -> Array:
+        """Return ``rows V^-1``, in two steps.
+
+        Beside an unknown input and next to no noise, the rounding error of `weight` would be as
+        large as its part along that input.
+        """
+        return np.asarray(rows @ self.whitener.T @ self.whitener)
 
     def run(self, u: Array, y: Array, width: float = WIDE) -> tuple[Array, Array]:
         """Return the predicted states and the innovations of a gapless record."""
@@ -177,7 +184,7 @@ class Filter:
         basis, variance = self.start_uncertainty(len(head), spread)
         # The normal equations lose digits; each repeat wins them back.
         for _ in range(4):
-            gradient = self._squares.gather(head @ (self.weight @ model.C))
+            gradient = self._squares.gather(self.weighted(head) @ model.C)
             along = basis.T @ (gradient - states[0] / spread**2)
             shift = self._squares.spread(basis @ (variance * along), len(head))
             states += shift
@@ -209,7 +216,7 @@ class Filter:
         These are the smoothing errors ``V^-1 e[k] - K' r[k]``, (T, p), each over its
         own deviation (de Jong, 1989).
         """
-        weighted = innovations @ self.weight
+        weighted = self.weighted(innovations)
         echo = respond(self.transition.T, self.model.C.T, self.gain.T, weighted[::-1])[::-1]
         return np.asarray((weighted - echo) / np.sqrt(self.point_information))
 

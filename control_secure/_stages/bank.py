@@ -104,6 +104,6 @@ class Bank(ABC):
             output @ detector.filter(kept).error * output, axis=1
         )
         taps = {j: np.array([own**-0.5]) for j, own in zip(chosen.tolist(), variance, strict=True)}
-        if self.exact:
+        if self.exact and model is self.model:
             return taps
         return taps | simulated_taps(model, detector.filter(kept), indices(kept), suspects)
