@@ -7,11 +7,14 @@ import numpy as np
 from ..._numerics.arrays import HUGE, Array
 from ..._records.arguments import PerSensor, per_sensor
 from ..detection.thresholds import Baseline
+from ..learning.scaling import Scaling
 from ..learning.wrapping import Wrapping
 from .contents import Learned
 
 #: A rounding step counts as coarser from this many times the clean one; the next up is double.
 COARSER = 1.5
+#: So many adjusted baselines are kept, since each takes as long to calibrate as a short record.
+_KEPT = 3
 
 
 def adjusted(
@@ -38,7 +41,6 @@ def adjusted(
     given = np.full(len(sensor_steps), np.nan)
     if tolerance is not None:
         given = per_sensor(tolerance, learned.channels.sensors, "tolerance") / scaling.y_spread
-    noise = np.sqrt(np.diag(baseline.model.R))
     coarser = sensor_steps > COARSER * learned.sensor_steps
     steps = np.where(coarser, sensor_steps / scaling.y_spread, 0.0)
     # Sensors that nearly repeat each other check each other far below their own noise.
@@ -49,6 +51,18 @@ def adjusted(
     inputs = np.append(0.0, np.where(inputs < 1, inputs, 0.0))
     if np.isnan(given).all() and not steps.any() and not inputs.any():
         return baseline
+    known, key = learned.adjustments, np.r_[given, steps, inputs, periods * new].tobytes()
+    found = known[key] = known.pop(key, None) or _widened(baseline, scaling, given, steps, inputs)
+    for old in list(known)[:-_KEPT]:
+        known.pop(old, None)
+    return found
+
+
+def _widened(
+    baseline: Baseline, scaling: Scaling, given: Array, steps: Array, inputs: Array
+) -> Baseline:
+    """Allow for the `given` tolerances, and for the `steps` of the sensors and of the `inputs`."""
+    noise = np.sqrt(np.diag(baseline.model.R))
     # Noise larger than a step makes the rounding error white; otherwise it can last.
     allowed = np.nan_to_num(given) + np.where(steps > 2 * noise, steps / 2, 0.0)
     clean, origin = baseline.y.copy(), (scaling.y_level / scaling.y_spread)[steps > 0]

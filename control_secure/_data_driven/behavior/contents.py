@@ -54,5 +54,10 @@ class Learned:
         return [] if self.exact else formulas_of(baseline.u, baseline.y, steps)
 
     @cached_property
+    def adjustments(self) -> dict[bytes, Baseline]:
+        """The baselines that `adjusted` has lately returned."""
+        return {}
+
+    @cached_property
     def redundancy(self) -> int:
         return learned_redundancy(self.baseline, self.exact)

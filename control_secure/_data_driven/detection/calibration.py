@@ -84,8 +84,8 @@ def _dispersion(scores: Residuals) -> tuple[float, float]:
     """
 
     def greatest(shapes: tuple[str, str]) -> float:
-        tests = statistics_for(scores.samples // 8)
-        tests = [test for test in tests if test.shape in shapes and test.length in _LENGTHS]
+        fitting = statistics_for(scores.samples // 8)
+        tests = [test for test in fitting if test.shape in shapes and test.length in _LENGTHS]
         sizes = np.array([rms(scores(test)).max() for test in tests])
         excess = (sizes - 1) / np.sqrt([test.length / scores.samples / 2 for test in tests])
         shown = sizes[excess > _CHANCE_SPREAD[shapes]].max(initial=1.0)

@@ -16,7 +16,7 @@ All but 'spike' use clipped innovations, so one outlier cannot carry them.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -58,11 +58,12 @@ class Statistic(NamedTuple):
         return max(samples - self.length, 0) / max(self.length / 8, 1) + 1
 
 
-def statistics_for(samples: int) -> list[Statistic]:
+@lru_cache(64)
+def statistics_for(samples: int) -> tuple[Statistic, ...]:
     """Return the statistics whose windows fit in a record."""
-    return [
+    return tuple(
         Statistic(shape, n) for shape, lengths in _LENGTHS.items() for n in lengths if n <= samples
-    ]
+    )
 
 
 @dataclass(frozen=True)

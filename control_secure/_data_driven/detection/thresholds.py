@@ -193,14 +193,17 @@ class Thresholds:
 
         Where noise is coloured, the errors of its model gather at low frequencies:
         by the factor 2 c - 1, if a first-order filter shrinks an offset c times.
-        A sensor whose colour the model missed is taken to be like most others.
         """
         inflation, information = self.baseline.inflation[self.chosen], self.signatures[length].step
         slow = np.minimum(length * self._settled / information, 1.0)
-        colour = np.sqrt(np.diag(self.kalman.weight) / self._settled)
-        colour = np.clip(np.maximum(colour, np.median(colour)), 1.0, _MOST_COLOUR)
-        excess = _WORST * (inflation**2 - 1) * (2 * colour - 2) * slow
+        excess = _WORST * (inflation**2 - 1) * (2 * self._colour - 2) * slow
         return np.asarray(np.sqrt(inflation**2 + excess))
+
+    @cached_property
+    def _colour(self) -> Array:
+        """Each sensor's c. One whose colour the model missed is taken to be like most others."""
+        colour = np.sqrt(np.diag(self.kalman.weight) / self._settled)
+        return np.asarray(np.clip(np.maximum(colour, np.median(colour)), 1.0, _MOST_COLOUR))
 
     @cached_property
     def _settled(self) -> Array:
