@@ -6,8 +6,8 @@ import numpy as np
 
 from ..._numerics.arrays import Array
 from ..._stages.accept.claims import Log
-from ..._stages.accept.exact import Known
 from ..._stages.accept.fitted import fitted_events
+from ..._stages.accept.self_evident import Known
 from ..._stages.bank import COVERED
 from ..._stages.events import Event
 from .bank import LearnedBank

@@ -8,7 +8,7 @@ from ..._filtering.kalman import Filter
 from ..._numerics.arrays import Array, Subset, indices, overlapping_blocks
 from ..._numerics.recursions import propagate
 from ..bank import COVERED
-from ..candidates.spans import marked_by, spans_of
+from ..candidates.spans import GAP, marked_by, spans_of
 from ..events import PLANT, SHOWN, Event, Finding, Hypothesis, Trace, shifted
 from ..evidence.diagnosis import (
     as_actuator,
@@ -18,7 +18,7 @@ from ..evidence.diagnosis import (
     filtered,
     whitening_taps,
 )
-from ..evidence.likelihood import unknown_input
+from ..evidence.likelihood import Fit, unknown_input
 from ..evidence.reconstruction import simulated_noise, traces_of
 from ..score.changed_plant import changed_plant
 from ..score.exact import MOST_CAUSES, Explanation, Isolator
@@ -143,7 +143,24 @@ def _sensor_faults(
             spans = loud or spans * (len(best) <= MOST_CAUSES)
         traces[j] = Trace(traces[j].estimate + part[:, j], traces[j].evidence)
         findings[j] = faults_of(y[:, j] + part[:, j], traces[j].estimate, taps[j], spans)
+        if shape := isolator.shape_of(best):
+            findings[j] = _as_one(findings[j], shape)
     return findings, traces, taps
+
+
+def _as_one(findings: list[Finding], shape: Fit) -> list[Finding]:
+    """Put the likeliest `shape` in place of findings that cover its rows only in parts.
+
+    They come from the other sensors' estimate, which is poor while a filter settles.
+    """
+    start, stop = shape.rows
+    inside = [f for f in findings if f.start < stop and start - GAP < f.stop]
+    if not inside or (len(inside) == 1 and inside[0].stop + GAP > stop):
+        return findings
+    whole = Finding("other", start, max(inside[-1].stop, stop), float(shape.size))
+    if len(inside) == 1 and inside[0].stop > start + GAP:
+        whole = replace(inside[0], stop=stop)
+    return sorted([whole, *(f for f in findings if f not in inside)], key=lambda f: f.start)
 
 
 def _own_spans(isolator: Isolator, best: Hypothesis, cause: Hypothesis) -> list[slice]:
@@ -188,9 +205,8 @@ def _healthy_error(isolator: Isolator, kalman: Filter, kept: Subset, column: Arr
     """Simulate the estimate of an unknown input that is in fact zero."""
     model = isolator.bank.model.subset(indices(kept))
     process, sensor = simulated_noise(model)
-    weighted = (
-        propagate(kalman.transition, process - sensor @ kalman.gain.T) @ model.C.T + sensor
-    ) @ kalman.weight
+    errors = propagate(kalman.transition, process - sensor @ kalman.gain.T) @ model.C.T + sensor
+    weighted = kalman.weighted(errors)
     later = kalman.adjoint(weighted @ model.C)
     return np.asarray(
         later @ column[: model.order] + (weighted - later @ kalman.gain) @ column[model.order :]

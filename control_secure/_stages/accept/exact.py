@@ -5,33 +5,25 @@ the rows are cut at a quiet gap. Each part gets its own initial state, so a bad 
 mark on what follows it. Where no few causes explain a span, its first liar is masked.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
 
-from ..._numerics.arrays import OVERLAP, Subset, long_gaps, rms, stretches
+from ..._numerics.arrays import OVERLAP, Subset, long_gaps, stretches
 from ..._progress import progress
 from ..bank import Bank
-from ..candidates.spans import GAP
-from ..events import Event, Finding, Hypothesis, shifted
-from ..evidence.diagnosis import basis_of, healthy_size
-from ..evidence.reconstruction import traces_of
-from ..score.exact import MOST_CAUSES, Explanation, Isolator
-from .description import NOTICED, describe
+from ..candidates.spans import GAP, MARGIN
+from ..events import Event, Hypothesis
+from ..score.exact import Explanation, Isolator
+from .description import describe
 from .merging import merged
+from .self_evident import Known, self_evident, widened
 
-#: Samples before and after a span that are judged with it, if the record has them to spare.
-_MARGIN = 256
 #: A gap in a sensor of more samples than this is judged without the sensor, not filled.
 _LONGEST_FILL = 512
-#: The edges of a fault that a sensor's own readings show may be off by so many samples.
-_BLUR = 3
 #: The first samples of a span, so many in turn, are asked for its first liar.
 _OPENINGS = (GAP // 2, 2 * GAP, 8 * GAP)
 
-Known = Sequence[tuple[int, Finding]]
 #: Some rows, and the spans in them that misfit.
 Part = tuple[slice, list[slice]]
 
@@ -44,11 +36,11 @@ def exact_events(bank: Bank, known: Known = ()) -> list[Event]:
         for j, f in known
         if f.kind != "freeze" or bank.unexcited(slice(f.start, f.start + GAP)) is None
     ]
-    useless = [(j, _widened(found, samples)) for j, found in known]
+    useless = [(j, widened(found, samples)) for j, found in known]
     for j in np.flatnonzero(np.isnan(bank.y).sum(axis=0) > _LONGEST_FILL).tolist():
         useless += [(j, gap) for gap in stretches(long_gaps(bank.y[:, j], _LONGEST_FILL))]
     edges = sorted({0, samples, *(edge for _, span in useless for edge in (span.start, span.stop))})
-    events = [_self_evident(bank, j, found, known) for j, found in known]
+    events = [self_evident(bank, j, found, known) for j, found in known]
 
     def masked(start: int, stop: int) -> Subset:
         return frozenset(j for j, span in useless if span.start < stop and start < span.stop)
@@ -102,25 +94,29 @@ def _followed(
 
 
 def _of_one_span(isolator: Isolator) -> list[Event]:
+    """Return the events of the best explanation, or of channels that fail one after another.
+
+    A slow plant event also shows in one sensor first. So where one fits, the channels have to begin
+    well apart.
+    """
     found = describe(isolator, isolator.explain())
     other = _after_first_liar(isolator) if _unsettled(found) else []
-    return other if other and 2 * _unsettled(other) < _unsettled(found) else found
+    starts = sorted(event.start for event in other)[:2]
+    if not other or (all(e.is_settled for e in found) and np.ptp(starts) < 2 * GAP):
+        return found
+    return other if 2 * _unsettled(other) < _unsettled(found) else found
 
 
 def _of_all_spans(isolator: Isolator) -> list[Event]:
-    """Return the events of one channel that explains several spans, or without noise of sensors.
-
-    Unknown signals explain much of any few spans: a plant event, or an input beside other causes.
-    """
-    explanation = isolator.explain(MOST_CAUSES if isolator.bank.exact else 1)
-    best = explanation.best
-    if best is None or best.plant or (best.inputs and len(best) > 1):
+    """Return the events of one channel that explains several spans, if one does."""
+    explanation = isolator.explain(1)
+    # Some direction of the state explains much of any two spans.
+    if (best := explanation.best) is None or best.plant or len(best) > 1:
         return []
     found = describe(isolator, explanation)
-    if len(best) > 1:
-        return [] if _unsettled(found) else found
-    # One shape decides between two channels, and it cannot describe several faults.
-    return [] if len(found) > 1 and isolator.has_rival(best) else found
+    # Its shape decides between two channels, and a random one says little of several faults.
+    several = len(found) > 1 and not isolator.shape_of(best)
+    return [] if several and isolator.has_rival(best) else found
 
 
 def _isolator(bank: Bank, rows: slice, masked: Subset) -> Isolator | None:
@@ -137,7 +133,7 @@ def _unsettled(events: list[Event]) -> int:
 def _halves(rows: slice, spans: list[slice]) -> list[Part]:
     """Cut the rows at a long gap near the middle of their spans."""
     middle = (spans[0].start + spans[-1].stop) / 2
-    gaps = [(b.start - a.stop) / (1 + abs(b.start - middle) / _MARGIN) for a, b in pairwise(spans)]
+    gaps = [(b.start - a.stop) / (1 + abs(b.start - middle) / MARGIN) for a, b in pairwise(spans)]
     return _cut(rows, spans, 1 + int(np.argmax(gaps)))
 
 
@@ -145,7 +141,7 @@ def _cut(rows: slice, spans: list[slice], cut: int) -> list[Part]:
     """Cut the rows after so many of their spans; the later part comes first."""
     left, right = spans[cut - 1].stop, spans[cut].start
     return [
-        (slice(max(right - _MARGIN, left + (right - left) // 4), rows.stop), spans[cut:]),
+        (slice(max(right - MARGIN, left + (right - left) // 4), rows.stop), spans[cut:]),
         (slice(rows.start, right - min((right - left) // 4, GAP)), spans[:cut]),
     ]
 
@@ -173,37 +169,3 @@ def _opener(isolator: Isolator) -> Hypothesis | None:
             if first.best is None or not first.doubtful:
                 return first.best if first.best and first.best.sensors else None
     return None
-
-
-def _widened(found: Finding, samples: int) -> slice:
-    return slice(max(found.start - _BLUR, 0), min(found.stop + _BLUR, samples))
-
-
-def _self_evident(bank: Bank, sensor: int, found: Finding, known: Known) -> Event:
-    """Estimate a sensor that its own readings give away, and see whether the others agree."""
-    rows = slice(max(found.start - _MARGIN, 0), min(found.stop + _MARGIN, len(bank.y)))
-    kept = bank.sensors - {
-        j for j, other in known if other.start < rows.stop and rows.start < other.stop
-    }
-    found = replace(found, start=found.start - rows.start, stop=found.stop - rows.start)
-    traces, basis = {}, "own past"
-    if kept:
-        detector = bank.detector(rows)
-        taps = bank.taps(detector, kept, frozenset([sensor]))
-        traces = traces_of(detector, kept, taps)
-        reading = detector.signals(kept)[1][:, sensor]
-        error, near = (
-            np.nan_to_num(reading - traces[sensor].estimate),
-            _widened(found, len(reading)),
-        )
-        off = near.start + np.flatnonzero(
-            np.abs(error[near]) > NOTICED * healthy_size(taps[sensor])
-        )
-        start, stop = int(off.min(initial=found.start)), int(off.max(initial=found.stop - 1)) + 1
-        found = replace(found, start=start, stop=stop, size=float(rms(error[start:stop])))
-        if detector.misfit(kept | {sensor}) > max(detector.misfit(kept), 1):
-            basis = basis_of(taps[sensor])
-    event = Event(
-        "sensor", found.start, found.stop, (sensor,), basis, findings={sensor: found}, traces=traces
-    )
-    return shifted(replace(event, confidence=1 - bank.false_alarm), rows.start)

@@ -10,6 +10,8 @@ from ..._numerics.arrays import Array, Indices, Mask, stretches
 #: Misfits fewer than this many samples apart are one span: a fault near its threshold
 #: crosses it only now and then.
 GAP = 24
+#: Samples before and after a span that are judged with it, if the record has them to spare.
+MARGIN = 256
 
 
 class Alarms(NamedTuple):

@@ -31,6 +31,8 @@ _SAMPLES_PER_TAP, _MOST_TAPS = 50, 8
 #: A whitened deviation above the first is so far over the noise that its span can be read
 #: off: it is wherever the second is exceeded.
 _SHARP, _LOUD = 300.0, 8.0
+#: A sample is off from so many times the healthy deviation.
+_OFF = 3.0
 #: A freeze has to hold this share of the deviation's excess power.
 _HELD_SHARE = 0.8
 #: A kind is also named if it leaves no more than this share of the whitened power.
@@ -246,7 +248,12 @@ class _Fitter:
         for _ in range(3):
             start, stop = best_stretch(power * (1 - 1 / level) - np.log(level))
             level = float(np.clip(power[start:stop].mean(), 1.3, 30.0))
-        return start, self.samples if self.samples - stop < 5 + 10 / level else stop
+        if self.samples - stop < 5 + 10 / level:
+            return start, self.samples
+        # The whitening filter goes on for as many samples as it has taps.
+        last = np.arange(max(stop - len(self.taps), start), stop)
+        off = last[np.abs(self.deviation[last]) > _OFF * healthy_size(self.taps)]
+        return start, int(off[-1]) + 1 if len(off) else stop
 
     def best(self, estimate: Array) -> Finding:
         """Return the likeliest kind."""

@@ -25,10 +25,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import matrix_power
 from scipy import fft
+from scipy.linalg import eigh
 
 from ..._filtering.gaps import smooth
 from ..._filtering.kalman import WIDE, Filter, Model
-from ..._numerics.arrays import Array, observability_factor, solve_lower, triangular
+from ..._numerics.arrays import Array, observability_factor, rms, solve_lower, triangular
 from ..._numerics.recursions import Squares, free_response, polynomial
 
 #: A fault's edge may lie so many samples from where its span shows it.
@@ -41,15 +42,22 @@ _LARGEST = 1e4
 _LONGEST = 8192
 #: The correlation times, in samples, of a burst of noise.
 _COLOURS = (0.25, 4.0, 64.0)
-#: Rounds of alternating least squares for the direction of a plant event.
-_ROUNDS = 12
+#: Factors on a variance. The first grid alone would miss the peak of the likelihood by as much as
+#: decides between two causes.
+_GRIDS = np.logspace(-7, 7, 43), np.logspace(-1 / 3, 1 / 3, 43)
+#: Rounds in which the direction of a plant event is refined.
+_ROUNDS = 4
 
 
 class Fit(NamedTuple):
-    """A fault's log likelihood ratio against none, and its RMS in the units of its channel."""
+    """A fault's log likelihood ratio against none, and its RMS in the units of its channel.
+
+    One that is not random lies on the `rows` from a start up to a stop.
+    """
 
     ratio: float
     size: float
+    rows: tuple[int, ...] = ()
 
 
 class Evidence:
@@ -140,9 +148,9 @@ class Evidence:
         pulses, slopes = _between(score) ** 2 / own, ramp_score**2 / ramp_own
         ramp_squares = slopes / ramp_own * (length - self.knots[:-1]) ** 2 / 3
         fits = [
-            _likeliest(pulses[:, -1], (pulses / own)[:, -1], 1, edge),
-            _likeliest(slopes, ramp_squares, 1, edge),
-            _likeliest(pulses, pulses / own, 1, 2 * edge),
+            self._likeliest(pulses[:, -1:], (pulses / own)[:, -1:], 1, edge),
+            self._likeliest(slopes[:, None], ramp_squares[:, None], 1, edge),
+            self._likeliest(pulses, pulses / own, 1, 2 * edge),
         ]
         if not roughly:
             white = (np.eye(len(roots)) - np.eye(len(roots), k=1)) / roots[:, None]
@@ -156,23 +164,40 @@ class Evidence:
             ]
         if signal is not None:
             added, squares = self._gain(signal, measured, step, steps, sums, free, own, scale)
-            fits.append(_likeliest(pulses + added, pulses / own + squares, 2, 2 * edge))
-        return [Fit(ratio, size * scale) for ratio, size in fits]
+            fits.append(self._likeliest(pulses + added, pulses / own + squares, 2, 2 * edge))
+        return [fit._replace(size=fit.size * scale) for fit in fits]
+
+    def _likeliest(self, chi_squares: Array, mean_squares: Array, count: int, price: float) -> Fit:
+        """Return the best of some faults with `count` parameters, less the `price` of choosing it.
+
+        Each row is a knot at which they start, and the columns are the last at which they stop.
+        """
+        best = start, stop = divmod(int(chi_squares.argmax()), chi_squares.shape[1])
+        rows = sorted(
+            self.rows.start + int(self.knots[k]) for k in (start, stop - chi_squares.shape[1])
+        )
+        ratio = chi_squares[best] / 2
+        return Fit(
+            ratio - parameter_price(ratio, count) - price, np.sqrt(mean_squares[best]), (*rows,)
+        )
 
     @cached_property
     def _bursts(self) -> list[Array]:
-        """Factors (k, K), in steps, of unit noises that last only for the span.
+        """Factors (k, K), in steps, of unit noises that last only for the span, if it has an onset.
 
         Their correlation is ``exp(-|t| / tau)``, and its double integral gives that of the sums.
         """
         span, knots = self._span, self.knots
+        if span.start <= _LEAD:
+            return []
         (inside,) = np.nonzero((knots[1:] > span.start - _LEAD) & (knots[:-1] < span.stop + _LEAD))
         edges = knots[inside[0] : inside[-1] + 2]
         means = (np.eye(len(self.roots)) - np.eye(len(self.roots), k=1)) / self.roots[:, None] ** 2
         factors = []
         for tau in _COLOURS:
             apart = np.abs(edges - edges[:, None]) / tau
-            covariance = -np.diff(np.diff(tau**2 * (np.expm1(-apart) + apart)), axis=0)
+            integral = (np.expm1(-apart) + apart) / (np.expm1(-1 / tau) + 1 / tau) / 2
+            covariance = -np.diff(np.diff(integral), axis=0)
             factors.append(np.linalg.cholesky(covariance).T @ means[inside])
         return factors
 
@@ -249,13 +274,6 @@ def _crossed(information: Array) -> Array:
     return np.asarray(own + own[:, None] - padded - padded.T)[:-1]
 
 
-def _likeliest(chi_squares: Array, mean_squares: Array, count: int, price: float) -> Fit:
-    """Return the best of some faults with `count` parameters, less the `price` of choosing it."""
-    best = chi_squares.argmax()
-    ratio = chi_squares.flat[best] / 2
-    return Fit(ratio - parameter_price(ratio, count) - price, np.sqrt(mean_squares.flat[best]))
-
-
 def _random(score: Array, information: Array, power: float) -> Fit:
     """Return the fit of independent normal weights, at their likeliest variance.
 
@@ -266,9 +284,8 @@ def _random(score: Array, information: Array, power: float) -> Fit:
         return Fit(0.0, 0.0)
     best, values = 1e6 / values[-1], np.maximum(values, 1e-13 * values[-1])[:, None]
     shown = (axes.T @ score)[:, None] ** 2 / values
-    # The first grid alone would miss the peak by as much as decides between two causes.
-    for decades in (7.0, 1 / 3):
-        variances = best * np.logspace(-decades, decades, 43)
+    for grid in _GRIDS:
+        variances = best * grid
         scaled = values * variances
         ratios = np.sum(shown * scaled / (1 + scaled) - np.log1p(scaled), axis=0) / 2
         best = variances[ratios.argmax()]
@@ -306,19 +323,25 @@ def fitted_direction(kalman: Filter, innovations: Array, span: slice) -> Array:
     return np.asarray(inverse @ score)
 
 
-def refined_direction(
-    kalman: Filter, u: Array, y: Array, innovations: Array, direction: Array
-) -> Array:
-    """Fit the direction of a disturbance of any shape, by turns with its signal."""
+def refined_direction(kalman: Filter, u: Array, y: Array, innovations: Array) -> Array:
+    """Fit the direction of a disturbance of any shape, by variable projection (Kaufman, 1975).
+
+    It starts from the d of most ``sum (r[k]' d)^2 / d' N d``, which suits white noise. Each round
+    smooths the signal f along d, under a filter that allows for any such signal. That filter's
+    ``J^-1 sum f[k] r[k]`` then turns d.
+    """
     model, adjoint = kalman.model, _adjoint(kalman, innovations)
+    ridge = (1e-9 * np.trace(kalman.gramian) + 1e-100) * np.eye(model.order)
+    direction = eigh(adjoint.T @ adjoint, kalman.gramian + ridge)[1][:, -1]
     for _ in range(_ROUNDS):
-        size = np.sqrt(np.mean((adjoint @ direction) ** 2)) / (
-            direction @ kalman.gramian @ direction + 1e-300
-        )
+        direction = direction / (np.linalg.norm(direction) + 1e-300)
+        size = rms(adjoint @ direction) / (direction @ kalman.gramian @ direction + 1e-300)
         column = np.append(size * direction, np.zeros(len(model.C)))[:, None]
-        signal = np.nan_to_num(smooth(Filter(model.disturbed(column)), u, y)[1]) @ direction
-        signal /= np.abs(signal).max() + 1e-300
-        direction = _inverse_information(kalman, signal) @ (signal @ adjoint)
+        allowing = Filter(model.disturbed(column))
+        scores = np.nan_to_num(smooth(allowing, u, y)[1])
+        signal = size**2 * scores @ direction
+        turn = _inverse_information(allowing, signal) @ (signal @ scores)
+        direction = direction + turn - (turn @ direction) * direction
     return direction
 
 
@@ -329,7 +352,7 @@ def unknown_input(model: Model, kalman: Filter, u: Array, y: Array, column: Arra
 
 
 def _adjoint(kalman: Filter, innovations: Array) -> Array:
-    return kalman.adjoint(innovations @ kalman.weight @ kalman.model.C)
+    return kalman.adjoint(kalman.weighted(innovations) @ kalman.model.C)
 
 
 def _inverse_information(kalman: Filter, signal: Array) -> Array:

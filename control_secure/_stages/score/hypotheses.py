@@ -96,9 +96,8 @@ class Hypotheses:
             if hypothesis.plant and small and detector.misfit(kept) > 1:
                 base, key = self.detector(rest), (rest, PLANT)
                 u, y = base.signals(kept)
-                start = self._columns[key][: base.model.order, 0]
                 direction = refined_direction(
-                    base.filter(kept), u, y[:, indices(kept)], base.innovations(kept), start
+                    base.filter(kept), u, y[:, indices(kept)], base.innovations(kept)
                 )
                 self._columns[key] = self._sized(rest, self._into_state(direction), True)
                 self._detectors[hypothesis] = self._allowing(hypothesis)
@@ -169,9 +168,14 @@ class Hypotheses:
         the prior is uniform in the size, which makes faults a tenth as large a tenth as common.
         """
         return {
-            cause: max(ratio + np.log(np.clip(size, 1e-300, 1.0)) for ratio, size in fits)
+            cause: max(ratio + np.log(np.clip(size, 1e-300, 1.0)) for ratio, size, _ in fits)
             for cause, fits in self._fits[hypothesis].items()
         }
+
+    def shape_of(self, channel: Hypothesis) -> Fit | None:
+        """Return the likeliest fault of a channel alone, unless its shape is random."""
+        fits = self._fits.get(HEALTHY, {}).get(channel)
+        return max(fits) if fits and max(fits).rows else None
 
     def _carried(self, hypothesis: Hypothesis, cause: Hypothesis) -> Array:
         """Return an input's record, or a sensor's readings."""

@@ -155,8 +155,8 @@ def test_the_likeliest_shape_has_the_size_of_the_fault(shape):
     errors = 0.1 * rng.standard_normal((250, 1))
     errors[150:, 0] += fault[shape]
     fit = max(Evidence(kalman, errors, 1.0, slice(150, 250)).of(np.zeros(1), np.ones(1)))
-    # Noise is fitted over the healthy samples around the span too.
-    close = 0.3 if shape == "noise" else 0.1
+    # Noise is sized by about 50 sums, and over a few healthy samples too.
+    close = 0.2 if shape == "noise" else 0.1
     assert fit.size == pytest.approx(np.sqrt(np.mean(fault[shape] ** 2)), rel=close)
 
 
