@@ -1,6 +1,7 @@
 """Accuracy on measured and simulated plants: ``python -m benchmarks.accuracy [PART ...]``."""
 
 import argparse
+from itertools import product
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -8,7 +9,18 @@ import pandas as pd
 
 import control_secure as cs
 
-from . import cases, causes, field, habits, learning, log_trial, records, rivals, windows
+from . import (
+    cases,
+    causes,
+    field,
+    habits,
+    learning,
+    log_trial,
+    records,
+    rivals,
+    simulated_logs,
+    windows,
+)
 from .common import in_parallel, save_figure, save_table
 
 #: The seeds of each simulated case.
@@ -181,7 +193,31 @@ def actuators():
     _save_counts("actuators", found, "Fault", columns, margins=True, margins_name="all")
 
 
-PARTS = (logs, log_rivals, whole_logs, drifts, simulated_cases, smallest_bias, simulated, actuators)
+def _trial_of(job):
+    way, name = job
+    return simulated_logs.trial(cases.simulated_rigs()[name], way)
+
+
+def _causes_of(job):
+    return [(job[0], *each) for each in simulated_logs.outcomes(*job)]
+
+
+def exact_logs():
+    rigs = {name: rig for name, rig in cases.simulated_rigs().items() if rig.kind == "white"}
+    jobs = list(product(simulated_logs.WAYS, rigs))
+    index = pd.MultiIndex.from_tuples(jobs, names=["Judged", "Plant"])
+    table = pd.DataFrame(in_parallel(_trial_of, jobs, "simulated logs"), index)
+    ways = table.groupby("Judged", sort=False)
+    worst = [f"{table.F1[job]:.3f} ({job[1]})" for job in ways.F1.idxmin()]
+    means = ways.mean().map("{:.3f}".format).assign(**{"Lowest F1": worst})
+    save_table("exact_logs", means.reset_index())
+    found = in_parallel(_causes_of, list(product(simulated_logs.WAYS, range(200, 220))), "causes")
+    found = [[(f"{cause}, {way}", outcome) for way, cause, outcome in each] for each in found]
+    _save_counts("exact_causes", found, "Fault", simulated_logs.OUTCOMES)
+
+
+PARTS = (logs, log_rivals, whole_logs, drifts, simulated_cases, smallest_bias, simulated)
+PARTS += (actuators, exact_logs)
 
 
 def main():

@@ -1,5 +1,6 @@
 """The log trial: a plant's whole log, judged untouched and then with sensor faults written in."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class Fault(NamedTuple):
     is_plain: bool
 
 
-def _false_readings(rng, kind, signal, rows, clean):
+def false_readings(rng, kind, signal, rows, clean):
     true, count = signal[rows], rows.stop - rows.start
     mean, sigma = np.nanmean(clean), np.nanstd(clean)
     size = rng.choice([-1, 1]) * np.exp(rng.uniform(np.log(0.5), np.log(4)))
@@ -55,7 +56,7 @@ def faulty_logs(clean, y, seed=0):
             stop = min(start + int(np.exp(rng.uniform(np.log(30), np.log(longest)))), samples)
             j = rng.choice(moving if under is None else moving[moving != under.sensor])
             kind, rows = KINDS[made % len(KINDS)], slice(start, stop)
-            false[rows, j] = _false_readings(rng, kind, y[:, j], rows, clean[:, j])
+            false[rows, j] = false_readings(rng, kind, y[:, j], rows, clean[:, j])
             power = np.mean(np.nan_to_num(false[rows, j] - y[rows, j]) ** 2)
             faults.append(Fault(kind, j, rows, power >= np.nanvar(clean[:, j])))
             made += 1
@@ -70,13 +71,15 @@ def faulty_logs(clean, y, seed=0):
 def verdicts(name, seed=0):
     """Return the faults of each log of a plant and the verdict on it, the untouched log first."""
     u, clean, live_u, live_y = records.measured(name)
-    live_u, live_y = live_u[:ROWS], live_y[:ROWS]
     with unseen(name):
-        behavior = cs.learn_behavior(response(u, clean))
-        return [
-            (faults, cs.identify_attacks(behavior, response(live_u, y)))
-            for y, faults in [(live_y, []), *faulty_logs(clean, live_y, seed)]
-        ]
+        judge = partial(cs.identify_attacks, cs.learn_behavior(response(u, clean)))
+        return judged(judge, clean, live_u[:ROWS], live_y[:ROWS], seed)
+
+
+def judged(judge, clean, u, y, seed=0):
+    """Return what `verdicts` does, from a function that judges a response."""
+    logs = [(y, []), *faulty_logs(clean, y, seed)]
+    return [(faults, judge(response(u, readings))) for readings, faults in logs]
 
 
 def statuses(verdicts):

@@ -92,6 +92,10 @@ class Rig:
         u = excitation * rng.standard_normal((samples, b.shape[1]))
         shaken = self.process_noise * draw(rng, u.shape, self.kind) @ b.T
         true = self.sensor_noise * self.size * draw(rng, (samples, len(c)), self.kind)
+        if not (self.feedback or falsify or monitor or actuate):
+            every = np.eye(len(a))
+            states = run(ct.ss(a, every, every, 0, 1), u @ b.T + shaken)
+            return u, true + states @ c.T + u @ d.T, states
         y, states = np.empty(true.shape), np.empty((samples, len(a)))
         state, estimate = np.zeros(len(a)), np.zeros(len(a))
         for k in range(samples):
