@@ -52,7 +52,8 @@ def adjusted(
     if np.isnan(given).all() and not steps.any() and not inputs.any():
         return baseline
     known, key = learned.adjustments, np.r_[given, steps, inputs, periods * new].tobytes()
-    found = known[key] = known.pop(key, None) or _widened(baseline, scaling, given, steps, inputs)
+    found = known.get(key) or _widened(baseline, scaling, given, steps, inputs)
+    known[key] = found
     for old in list(known)[:-_KEPT]:
         known.pop(old, None)
     return found
