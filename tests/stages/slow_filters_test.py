@@ -9,6 +9,7 @@ from benchmarks import causes, records
 from benchmarks.records import response
 from benchmarks.simulation import Rig, sampled, true_noise
 from control_secure._filtering.kalman import Filter, Model
+from control_secure._stages.evidence.diagnosis import faults_of
 from control_secure._stages.evidence.likelihood import Evidence
 
 
@@ -68,3 +69,10 @@ def test_a_bias_keeps_its_onset_in_rows_that_a_disturbance_has_upset_before(seed
     verdict = cs.identify_attacks(behavior, live)
     assert causes.is_right(verdict, truth)
     assert verdict.incidents[-1].start == pytest.approx(causes.LATER, abs=2)
+
+
+def test_a_finding_late_in_a_long_misfit_does_not_clear_the_rest(rng):
+    error = rng.standard_normal(1000)
+    error[900:915] += 6
+    (found,) = faults_of(error, 0 * error, np.ones(1), [slice(100, 950)])
+    assert (found.start, found.stop) == (100, 950)

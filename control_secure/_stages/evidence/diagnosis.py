@@ -137,10 +137,9 @@ def faults_of(
         if not spans:
             return found
         start, stop = spans[0].start, spans[-1].stop
-        # Such errors are largest at a record's ends.
-        at_end = found.start > len(reading) - GAP or (found.start < GAP and not _is_named(found))
-        stray = at_end and abs(found.start - start) > lag + GAP
-        if not stray and found.start < stop and found.stop + lag + GAP > start:
+        # Such errors are largest as a record opens. And a cause does not begin late in its misfit.
+        stray = found.start < GAP and not _is_named(found) and start - found.start > lag + GAP
+        if not stray and 4 * found.start < start + 3 * stop and found.stop + lag + GAP > start:
             return found
         stop = stop if stop + GAP < len(reading) else len(reading)
         return Finding(
