@@ -87,6 +87,11 @@ def diagnose(reading: Array, estimate: Array, taps: Array) -> Finding:
     deviation = np.interp(samples, known, reading[known] - estimate[known])
     fitter = _Fitter(deviation, taps)
     found = _frozen(reading, known, fitter) or fitter.best(estimate)
+    if found.kind in ("other", "replay", "noise") and not found.delay and found.stop < len(reading):
+        # Their span is that of the whitened deviation, which goes on for as long as the taps.
+        last = samples[max(found.stop - len(taps), found.start) : found.stop]
+        off = last[np.abs(deviation[last]) > _OFF * healthy_size(taps)]
+        found = replace(found, stop=int(off[-1]) + 1) if len(off) else found
     if found.stop - found.start <= _LONGEST_SPIKE and found.stop < len(reading):
         inside = deviation[found.start : found.stop]
         return Finding(SPIKE, found.start, found.stop, float(inside[np.argmax(np.abs(inside))]))
@@ -247,12 +252,7 @@ class _Fitter:
         for _ in range(3):
             start, stop = best_stretch(power * (1 - 1 / level) - np.log(level))
             level = float(np.clip(power[start:stop].mean(), 1.3, 30.0))
-        if self.samples - stop < 5 + 10 / level:
-            return start, self.samples
-        # The whitening filter goes on for as many samples as it has taps.
-        last = np.arange(max(stop - len(self.taps), start), stop)
-        off = last[np.abs(self.deviation[last]) > _OFF * healthy_size(self.taps)]
-        return start, int(off[-1]) + 1 if len(off) else stop
+        return start, self.samples if self.samples - stop < 5 + 10 / level else stop
 
     def best(self, estimate: Array) -> Finding:
         """Return the likeliest kind."""
