@@ -40,6 +40,9 @@ from .events import events_of
 
 #: The kinds that have a few parameters.
 _SHAPES = ("bias", "ramp", "gain", "noise")
+#: Healthy rows that are set aside take some of the plant's behavior with them, so a fault needs
+#: odds of three to one.
+_SURE = 0.75
 #: A sensor is weighed if its error power passes so many times its greatest in the other rows.
 _LOUD = 4.0
 #: The most incidents that are listed.
@@ -185,7 +188,7 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
             f.kind == "freeze" or (event.basis != "own past" and (f.kind in _SHAPES or f.delay))
             for f in event.findings.values()
         ]
-        named = event.cause == "sensor" and all(shapes)
+        named = event.cause == "sensor" and all(shapes) and event.confidence > _SURE
         fault = named or (learned.baseline.gaussian and event.basis != "unexcited")
         return fault and event.stop - event.start > 3 and any(suspect[event.start : event.stop])
 

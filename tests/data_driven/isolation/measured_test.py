@@ -190,3 +190,10 @@ def test_the_flow_rigs_sensors_are_honest(data, run):
     assert before <= 0.15
     assert not verdict.attacked
     assert fault > 0.5
+
+
+def test_a_doubtful_burst_in_the_clean_record_is_kept(data):
+    """One sensor of the healthy flow rig is restless for 100 rows, at a confidence near a half."""
+    with unseen("flow_rig"):
+        behavior = cs.learn_behavior(records.response(*records.measured("flow_rig")[:2]))
+    assert not behavior.set_aside
