@@ -196,6 +196,19 @@ def _fill_piece(kalman: Filter, u: Array, y: Array) -> Array:
     return filled
 
 
+def fault_scores(
+    kalman: Filter, u: Array, y: Array, state: Array, direct: Array
+) -> tuple[Array, Array]:
+    """Return `Filter.scores` (T, c) and V^-1 e (T, p), both zero where an input is missing."""
+    scores, weighted = (
+        np.zeros((len(y), direct.shape[1])),
+        kalman.weighted(predict(kalman, u, y)[1]),
+    )
+    for part in stretches(complete_rows(u)):
+        scores[part] = kalman.scores(weighted[part], state, direct)
+    return scores, weighted
+
+
 def smooth(kalman: Filter, u: Array, y: Array, width: float = WIDE) -> tuple[Array, Array, Array]:
     """Return the smoothed states (T, n), and the scores of process and sensor noise.
 

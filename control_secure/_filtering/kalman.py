@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from .._numerics.arrays import NOISE_FLOOR, Array, Indices, null_space, observability_factor
-from .._numerics.recursions import Squares, propagate, respond
+from .._numerics.recursions import FreeResponse, propagate, respond
 
 #: An initial state may be this many times larger than the readings show.
 WIDE = 100.0
@@ -161,8 +161,8 @@ class Filter:
         free = y - u @ self.model.D.T
         states = propagate(self.transition, u @ self.model.B.T + free @ self.gain.T)
         innovations = free - states @ self.model.C.T
-        shift = self._fit_start(innovations, start_spread(y, width))
-        states[: len(shift)] += shift
+        start, head = self._fit_start(innovations, start_spread(y, width)), states[: self.memory]
+        head += self._free.squares.spread(start, len(head))
         return states, innovations
 
     def innovations(self, u: Array, y: Array) -> Array:
@@ -173,25 +173,22 @@ class Filter:
         return innovations
 
     def _fit_start(self, innovations: Array, spread: float) -> Array:
-        """Take the best free response out of `innovations`, in place; return its states.
+        """Take the best free response out of `innovations`, in place; return its start x0.
 
         It minimises ``sum |e[k] - C F^k x0|^2_W + |x0|^2 / spread^2`` over x0.
         """
-        model, head = self.model, innovations[: self.memory]
-        states = np.zeros((len(head), model.order))
-        if not model.order or not head.size:
-            return states
+        head, start = innovations[: self.memory], np.zeros(self.model.order)
+        if not start.size or not head.size:
+            return start
         basis, variance = self.start_uncertainty(len(head), spread)
         # The normal equations lose digits; each repeat wins them back.
         for _ in range(4):
-            gradient = self._squares.gather(self.weighted(head) @ model.C)
-            along = basis.T @ (gradient - states[0] / spread**2)
-            shift = self._squares.spread(basis @ (variance * along), len(head))
-            states += shift
-            head -= shift @ model.C.T
+            along = basis.T @ (self._free.transposed(self.weighted(head)) - start / spread**2)
+            start += (shift := basis @ (variance * along))
+            head -= self._free(shift, len(head))
             if np.max(np.abs(along) * np.sqrt(variance)) < 300:
                 break
-        return states
+        return start
 
     @property
     def settling(self) -> int:
@@ -199,8 +196,8 @@ class Filter:
         return self.memory // 8
 
     @cached_property
-    def _squares(self) -> Squares:
-        return Squares(self.transition)
+    def _free(self) -> FreeResponse:
+        return FreeResponse(self.transition, self.model.C)
 
     def adjoint(self, pull: Array) -> Array:
         """Return the smoother's adjoint ``r[k-1] = F' r[k] + pull[k]``, (T, n), from r = 0.
@@ -216,9 +213,17 @@ class Filter:
         These are the smoothing errors ``V^-1 e[k] - K' r[k]``, (T, p), each over its
         own deviation (de Jong, 1989).
         """
-        weighted = self.weighted(innovations)
-        echo = respond(self.transition.T, self.model.C.T, self.gain.T, weighted[::-1])[::-1]
-        return np.asarray((weighted - echo) / np.sqrt(self.point_information))
+        scores = self.scores(self.weighted(innovations), 0 * self.gain, np.eye(len(self.weight)))
+        return np.asarray(scores / np.sqrt(self.point_information))
+
+    def scores(self, weighted: Array, state: Array, direct: Array) -> Array:
+        """Return the scores (T, c) of faults along the columns [`state`; `direct`], from V^-1 e.
+
+        For a column [b; d] that is ``(b - K d)' r + d' V^-1 e``, and r need not be formed.
+        """
+        into = state - self.gain @ direct
+        echo = respond(self.transition.T, self.model.C.T, into.T, weighted[::-1])[::-1]
+        return np.asarray(echo + weighted @ direct)
 
     @cached_property
     def point_information(self) -> Array:

@@ -83,20 +83,43 @@ class Squares:
             self._known = known = (*known, known[-1] @ known[-1])
         return known[level]
 
-    def spread(self, start: Array, samples: int) -> Array:
-        """Return ``F^k start`` for each k below `samples`, by doubling."""
+    def spread(self, start: Array, samples: int, first: int = 0) -> Array:
+        """Return ``G^k start`` for each k below `samples`, with ``G = F^(2^first)``."""
         found = start[None]
-        for level in range((samples - 1).bit_length()):
+        for level in range(first, first + (samples - 1).bit_length()):
             found = np.concatenate([found, found[: samples - len(found)] @ self[level].T])
         return found
 
-    def gather(self, rows: Array) -> Array:
-        """Return the sum of ``rows[k] F^k``, by halving."""
-        for level in range((len(rows) - 1).bit_length()):
+    def gather(self, rows: Array, first: int = 0) -> Array:
+        """Return the sum of ``rows[k] G^k``, by halving."""
+        for level in range(first, first + (len(rows) - 1).bit_length()):
             even = rows[::2].copy()
             even[: len(rows) // 2] += rows[1::2] @ self[level]
             rows = even
         return rows[0]
+
+
+class FreeResponse:
+    """The map O from a state x to ``C F^k x`` for k = 0, 1, ..., and its transpose.
+
+    With many more states than outputs, only one state in so many is formed.
+    """
+
+    def __init__(self, transition: Array, out: Array) -> None:
+        self.squares, self._outputs = Squares(transition), len(out)
+        # That is one in 4 from four states for each output, in 16 from eight, and at most in 32.
+        self._level = min(2 * (len(transition) // max(4 * len(out), 1)).bit_length(), 5)
+        self._view = np.vstack(list(powers(out, transition, 2**self._level)))
+
+    def __call__(self, start: Array, samples: int) -> Array:
+        """Return ``O start``, (samples, p)."""
+        states = self.squares.spread(start, -(-samples // 2**self._level), self._level)
+        return np.asarray((states @ self._view.T).reshape(-1, self._outputs)[:samples])
+
+    def transposed(self, rows: Array) -> Array:
+        """Return ``O' rows``, (n,)."""
+        pieces = _in_pieces(rows, 2**self._level).reshape(-1, len(self._view))
+        return self.squares.gather(pieces @ self._view, self._level)
 
 
 def _in_pieces(rows: Array, length: int) -> Array:

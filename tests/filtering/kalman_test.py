@@ -11,7 +11,13 @@ from control_secure._filtering import gaps
 from control_secure._filtering.gaps import predict
 from control_secure._filtering.kalman import Filter, Model, start_spread
 from control_secure._numerics.arrays import observability_factor, overlapping_blocks
-from control_secure._numerics.recursions import Squares, free_response, propagate, respond
+from control_secure._numerics.recursions import (
+    FreeResponse,
+    Squares,
+    free_response,
+    propagate,
+    respond,
+)
 
 
 @pytest.fixture
@@ -25,6 +31,17 @@ def model(rng):
 def test_riccati_agrees_with_scipy(model):
     expected = scipy.linalg.solve_discrete_are(model.A.T, model.C.T, model.Q, model.R, s=model.S)
     np.testing.assert_allclose(Filter(model).error, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("states", [3, 8, 16, 40])
+@pytest.mark.parametrize("samples", [1, 33, 100])
+def test_a_free_response_in_pieces_is_the_observability_matrix(rng, states, samples):
+    step = 0.99 * np.linalg.qr(rng.standard_normal((states, states)))[0]
+    out, rows = rng.standard_normal((2, states)), rng.standard_normal((samples, 2))
+    stack = np.vstack([out @ np.linalg.matrix_power(step, k) for k in range(samples)])
+    free = FreeResponse(step, out)
+    np.testing.assert_allclose(free(out[0], samples).ravel(), stack @ out[0], atol=1e-10)
+    np.testing.assert_allclose(free.transposed(rows), rows.ravel() @ stack, atol=1e-10)
 
 
 @pytest.mark.parametrize("samples", [1, 2, 17, 200])

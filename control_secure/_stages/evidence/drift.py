@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._filtering.gaps import smooth
+from ..._filtering.gaps import fault_scores
 from ..._filtering.kalman import Filter
 from ..._numerics.arrays import Array
 from ..._numerics.recursions import respond
@@ -44,8 +44,7 @@ def lasting_faults(
     They are the `inputs` that follow the constant one in `u`, and then the sensors.
     """
     state, direct = fault_columns(kalman.model, inputs)
-    _, process, sensor = smooth(kalman, u, y)
-    backwards = np.nan_to_num(process @ state + sensor @ direct)[::-1]
+    backwards = fault_scores(kalman, u, y, state, direct)[0][::-1]
     into, out = state - kalman.gain @ direct, kalman.whitener @ kalman.model.C
     found = []
     for j in channels:

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..._filtering.gaps import smooth
+from ..._filtering.gaps import fault_scores
 from ..._filtering.kalman import Filter, Model
 from ..._numerics.arrays import Array, overlapping_blocks
 
@@ -85,10 +85,8 @@ class Smoother:
         """Smooth a record whose only gaps are rows of NaN in `u`."""
         scores, weighted = np.empty((len(self._information), len(y))), np.empty(y.shape)
         for around, inner in overlapping_blocks(len(y)):
-            _, process, sensor = smooth(self.kalman, u[around], y[around])
-            own = process[inner] @ self._state + sensor[inner] @ self._direct
-            scores[:, around][:, inner] = np.nan_to_num(own.T)
-            weighted[around][inner] = np.nan_to_num(sensor + process @ self.kalman.gain)[inner]
+            own, errors = fault_scores(self.kalman, u[around], y[around], self._state, self._direct)
+            scores[:, around][:, inner], weighted[around][inner] = own[inner].T, errors[inner]
         size = fft.next_fast_len(len(y) + _STRIDES * _STRIDE + 1, real=True)
         spectrum = 2 * fft.rfft(self._information, size).real
         # What the cut-off lags leave below zero shows how far the spectrum can be believed.
