@@ -1,10 +1,12 @@
 """A baseline, widened for a user's tolerance and for coarser rounding."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from ..._numerics.arrays import HUGE, Array
+from ..._numerics.recent import recent
 from ..._records.arguments import PerSensor, per_sensor
 from ..detection.thresholds import Baseline
 from ..learning.scaling import Scaling
@@ -51,12 +53,9 @@ def adjusted(
     inputs = np.append(0.0, np.where(inputs < 1, inputs, 0.0))
     if np.isnan(given).all() and not steps.any() and not inputs.any():
         return baseline
-    known, key = learned.adjustments, np.r_[given, steps, inputs, periods * new].tobytes()
-    found = known.get(key) or _widened(baseline, scaling, given, steps, inputs)
-    known[key] = found
-    for old in list(known)[:-_KEPT]:
-        known.pop(old, None)
-    return found
+    key = np.r_[given, steps, inputs, periods * new].tobytes()
+    widened = partial(_widened, baseline, scaling, given, steps, inputs)
+    return recent(learned.adjustments, key, widened, _KEPT)
 
 
 def _widened(

@@ -8,7 +8,6 @@ and sensors (Bonferroni's bound), for errors that include the learned model's ow
 for a window of L samples after N clean ones. The allowance is what tolerated errors add.
 """
 
-from collections import OrderedDict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,6 +18,7 @@ from ..._filtering.gaps import predict
 from ..._filtering.kalman import Filter, Model
 from ..._filtering.whiteness import CLIP
 from ..._numerics.arrays import HUGE, Array, Subset, indices
+from ..._numerics.recent import recent
 from ..._stages.evidence.table import Reference
 from ..learning.staleness import CUT_OFF
 from .conditioning import Conditioning
@@ -84,26 +84,24 @@ class Baseline:
 
     def disturbed(self, unknown: Array) -> "Baseline":
         """Return the baseline whose model allows for unknown inputs."""
-        known = self._disturbed
-        if (key := unknown.tobytes()) not in known:
-            while len(known) >= _MOST_DISTURBED:
-                known.popitem(last=False)
-            known[key] = replace(self, model=self.model.disturbed(unknown))
-        known.move_to_end(key)
-        return known[key]
+
+        def make() -> Baseline:
+            return replace(self, model=self.model.disturbed(unknown))
+
+        return recent(self._disturbed, unknown.tobytes(), make, _MOST_DISTURBED)
 
     def subset(self, kept: Subset) -> "Thresholds":
         """Return the thresholds of some of the sensors."""
         if len(kept) == self.y.shape[1]:
             return self._full
-        recent = self._recent
-        if kept not in recent:
-            size = self.model.order + len(kept)
-            while len(recent) > 2 + _CACHE_CELLS // (60 * size * self.model.order + 5 * size**2):
-                recent.popitem(last=False)
-            recent[kept] = Thresholds(self, kept, Filter(self.model, indices(kept)))
-        recent.move_to_end(kept)
-        return recent[kept]
+        size = self.model.order + len(kept)
+        most = 3 + _CACHE_CELLS // (60 * size * self.model.order + 5 * size**2)
+        return recent(
+            self._recent,
+            kept,
+            lambda: Thresholds(self, kept, Filter(self.model, indices(kept))),
+            most,
+        )
 
     def full(self) -> "Thresholds":
         """Return the thresholds of all the sensors."""
@@ -125,12 +123,12 @@ class Baseline:
         )
 
     @cached_property
-    def _recent(self) -> "OrderedDict[Subset, Thresholds]":
-        return OrderedDict()
+    def _recent(self) -> dict[Subset, "Thresholds"]:
+        return {}
 
     @cached_property
-    def _disturbed(self) -> "OrderedDict[bytes, Baseline]":
-        return OrderedDict()
+    def _disturbed(self) -> dict[bytes, "Baseline"]:
+        return {}
 
     @cached_property
     def _references(self) -> dict[Subset, Reference]:

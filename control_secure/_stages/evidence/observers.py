@@ -14,6 +14,7 @@ from scipy.ndimage import uniform_filter1d
 from ..._filtering.gaps import predict
 from ..._filtering.kalman import Filter, Model
 from ..._numerics.arrays import Array, Mask, Subset
+from ..._numerics.recent import recent
 from ..residuals.views import Extension, channels_of
 from .drift import Lasting, lasting_faults
 from .misfit import WINDOWS, widened
@@ -59,9 +60,7 @@ class Observers:
         return [each._replace(channel=kept[each.channel]) for each in found]
 
     def _filter(self, without: Subset, out: Mask) -> tuple[Filter, Array]:
-        known = self._known.pop(without, None) or self._calibrated(out)
-        self._known = dict([*self._known.items(), (without, known)][-_KEPT:])
-        return known
+        return recent(self._known, without, lambda: self._calibrated(out), _KEPT)
 
     def _seen(self, out: Mask, u: Array, y: Array) -> tuple[Array, Array, Mask]:
         """Return a filter's inputs and readings, with gaps bridged, and which readings exist."""
