@@ -2,6 +2,7 @@
 
 import gc
 import sys
+from itertools import chain
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -10,7 +11,7 @@ from tqdm import tqdm
 
 import control_secure as cs
 
-from . import cases, causes, loop, online, records, windows
+from . import cases, causes, loop, online, records, simulated_logs, windows
 from .common import in_parallel, machine, save_figure, save_table
 from .score.held_out import unseen
 from .service import killed
@@ -148,6 +149,14 @@ def worst_on_the_cases():
     return max(worst)
 
 
+def whole_logs(way, seeds=range(200, 220), samples=simulated_logs.ROWS):
+    """Count the outcomes of the faults in random plants' logs, by cause."""
+    logs = (simulated_logs.outcomes(way, seed, samples, watched=True) for seed in seeds)
+    found = pd.DataFrame(chain(*logs), columns=["Fault", "Outcome"])
+    counts = pd.crosstab(found.Fault + f", {way}", found.Outcome)
+    return counts.reindex(columns=simulated_logs.OUTCOMES, fill_value=0)
+
+
 def _trial_table():
     table = pd.DataFrame(in_parallel(online.trial, records.MEASURED, "log trial"))
     table.index = pd.Index(records.MEASURED, name="Plant")
@@ -207,6 +216,8 @@ def main():
             "steps of {:.1f} in the median and {:.0f} at worst".format(*online.batadal())
         )
     save_table("monitor", [{"Case": case, "Measured": text} for case, text in results.items()])
+    logs = [whole_logs(way) for way in simulated_logs.WAYS if way.startswith("learned")]
+    save_table("monitor_causes", pd.concat(logs).sort_index().reset_index())
     print(machine())
 
 

@@ -11,6 +11,7 @@ import control_secure as cs
 
 from . import log_trial
 from .log_trial import ROWS
+from .online import run as run_monitor
 from .records import response
 from .simulation import Rig, random_plant, run, true_noise
 
@@ -67,14 +68,19 @@ def with_faults(plant, clean, u, y, rng):
     return y, faults
 
 
-def outcomes(way, seed, samples=ROWS):
-    """Yield the cause of each fault in a random plant's log, and what the verdict made of it."""
+def outcomes(way, seed, samples=ROWS, watched=False):
+    """Yield the cause of each fault in a random plant's log, and what the verdict made of it.
+
+    If `watched`, the incidents are those of a monitor of the learned behavior.
+    """
     rng = np.random.default_rng(seed)
     states, inputs = rng.integers(3, 9), rng.integers(1, 4)
     plant = random_plant(rng, states, inputs, rng.integers(inputs + 2, 9))
     judge, clean, u, y = prepared(Rig(plant), way, rng)
     y, faults = with_faults(plant, clean, u[:samples], y[:samples], rng)
-    incidents = judge(response(u[:samples], y)).incidents
+    if watched:
+        run_monitor(monitor := cs.Monitor(*judge.args), u[:samples], y)
+    incidents = (monitor if watched else judge(response(u[:samples], y))).incidents
     for fault in faults:
         yield fault.cause, _outcome(fault, incidents, samples)
 

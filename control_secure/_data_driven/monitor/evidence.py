@@ -24,10 +24,10 @@ from ..._stages.evidence.likelihood import parameter_price
 from .predictor import UNSEEN, Update
 from .state import WINDOW
 
-#: Innovations are scaled down to the first size at most, lest the model's error pass for evidence,
-#: and blocks of them to the second, since a fault need not begin just where a block does. The
+#: Innovations are scaled down to the first norm at most, lest the model's error pass for evidence,
+#: and each block of them to the second, since a fault need not begin just where a block does. The
 #: second also holds while the filter has not settled.
-_LARGEST, _LARGEST_BLOCK = 100.0, 15.0
+_LARGEST, LARGEST_BLOCK = 100.0, 15.0
 #: So many sensors, and so many inputs, are tried as the first cause, and one fewer as each further
 #: one. A hypothesis has at most so many.
 _TRIED, MOST_CAUSES = 3, 3
@@ -40,6 +40,9 @@ _MOST_PARAMETERS = 100
 _INPUTS, _PLANT, _NAMELESS, _FURTHER = -0.7, -0.7, -2.0, -1.0
 #: A column that adds less than this share of its power is no parameter.
 _RIDGE = 1e-8
+#: The most Gauss-Newton steps for a disturbance's direction, and the least gain in the sum of
+#: squares that is worth one.
+_TURNS, _SETTLED = 6, 1.0
 
 
 def _ratio(explained: Array, parameters: Array | float) -> Array:
@@ -58,6 +61,10 @@ class _Nested:
 
     def weights(self, count: int | None = None) -> Array:
         return np.linalg.solve(self.lower[:count, :count].T, self.along[:count])
+
+    def ratio(self, more: int = 0) -> float:
+        """Return the log likelihood ratio of the whole, which took some `more` parameters."""
+        return float(_ratio(self.along @ self.along, self.counts.sum() + more))
 
 
 @dataclass(frozen=True)
@@ -90,8 +97,8 @@ class Evidence:
         self._roots = np.sqrt(np.diff(self._edges))[:, None]
         blocks = np.diff(sums, axis=0, prepend=0.0) / self._roots
         is_exact = (self._roots == 1) & (update.is_nearly_steady | (lags[:, None] == 1))
-        largest = np.where(is_exact, _LARGEST, _LARGEST_BLOCK)
-        self._scale = max(float(np.max(np.abs(blocks) / largest)), 1.0)
+        roughest = np.abs(blocks * ~is_exact).max()
+        self._scale = float(max(np.linalg.norm(blocks) / _LARGEST, roughest / LARGEST_BLOCK, 1.0))
         self._frozen: Array = np.zeros(self._sensors)
         self._designs: dict[Hypothesis, Array] = {}
         self._response = update.response[:, : min(lags[-1] + 1, WINDOW) + 2]
@@ -196,9 +203,9 @@ class Evidence:
         gram, scores = shapes @ shapes.mT, shapes @ self._target
         gram += (_RIDGE * gram.max(axis=(2, 3), keepdims=True) + 1e-200) * np.eye(count)
         shaped = np.sum(np.linalg.solve(gram, scores[..., None])[..., 0] * scores, axis=2)
-        ratios = np.maximum(
-            _ratio(explained, counts + fitted), _ratio(shaped, count + fitted).max(axis=0)
-        )
+        # All blocks bear on a direction, so its parameters cost more than those of one block.
+        varying = _ratio(explained, counts) - parameter_price(explained / 2, fitted)
+        ratios = np.maximum(varying, _ratio(shaped, count + fitted).max(axis=0))
         prior = _FURTHER * (count - 1) - len(hypothesis.sensors) * np.log(self._sensors)
         prior += len(hypothesis.inputs) * (_INPUTS - np.log(max(len(self._inputs), 1)))
         prior += _PLANT * hypothesis.plant + self._frozen[sorted(hypothesis.sensors)].sum()
@@ -238,12 +245,44 @@ class Evidence:
 
     @cached_property
     def _direction(self) -> tuple[Array, int]:
-        """The column of the jump or the constant disturbance that fits best, and its freedom."""
+        """The column of the disturbance that fits best, and its freedom.
+
+        It is a step or a pulse, unless one that is free in each block is worth its parameters.
+        """
         blocks = {self._nameless().blocks, int(self._scores(self._target).max(axis=1).argmax()) + 1}
         # An event shows one sample after it acts.
         onsets = np.unique([self.lags[k - 1] + earlier for k in blocks for earlier in (1, 2)])
-        steps = self._steps(self._response, np.r_[onsets, onsets - 1]).swapaxes(0, 1)
-        designs = [*steps[: len(onsets)], *(steps[: len(onsets)] - steps[len(onsets) :])]
-        fits = [_Nested(design, self._target) for design in designs]
-        best = max(fits, key=lambda fit: float(_ratio(fit.along @ fit.along, fit.counts.sum())))
-        return np.append(np.zeros(self._sensors), best.weights()), int(best.counts.sum())
+        shapes = np.array([[1.0, 0.0], [1.0, -1.0]])
+        designs = (self._in_states(np.r_[k, k - 1], sizes) for sizes in shapes for k in onsets)
+        best = max((_Nested(design, self._target) for design in designs), key=_Nested.ratio)
+        direction, freedom = best.weights(), int(best.counts.sum())
+        if freedom:
+            turned, free = self._turned(direction, self.lags[: max(blocks) + 2])
+            direction = turned if free.ratio(freedom - 1) > best.ratio() else direction
+        return np.append(np.zeros(self._sensors), direction), freedom
+
+    def _turned(self, direction: Array, onsets: Indices) -> tuple[Array, _Nested]:
+        """Improve the `direction` (n,) of steps of any sizes at the `onsets`; return their fit too.
+
+        The signature is linear in the direction and in the sizes, so a Gauss-Newton step is one
+        regression on both.
+        """
+        tried: list[tuple[Array, _Nested]] = []
+        for _ in range(_TURNS):
+            steps = self._steps(np.tensordot(direction, self._response, 1)[None], onsets)[0]
+            tried.append((direction, free := _Nested(steps, self._target)))
+            both = _Nested(np.r_[steps, self._in_states(onsets, free.weights())], self._target)
+            if both.along @ both.along < free.along @ free.along + _SETTLED:
+                break
+            direction = direction + both.weights()[len(steps) :]
+        return max(tried, key=lambda each: each[1].along @ each[1].along)
+
+    def _in_states(self, onsets: Indices, sizes: Array) -> Array:
+        """Return the blocks (n, K p) of steps with these `onsets` and `sizes`, in each state."""
+        summed, ages = self._response, np.maximum(onsets[:, None] - self._edges, 0)
+        known = np.minimum(ages, summed.shape[1] - 1)
+        shares = np.zeros((len(self._edges), summed.shape[1]))
+        np.add.at(shares, (np.arange(len(shares)), known), sizes[:, None])
+        shares[:, -2:] += np.outer(sizes @ (ages - known), [-1, 1])
+        blocks = (-np.diff(shares, axis=0) / self._roots) @ summed
+        return self._beside_start(blocks.reshape(len(summed), self._target_size))

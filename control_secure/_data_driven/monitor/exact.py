@@ -18,11 +18,11 @@ from ..._stages.events import Hypothesis
 from ..behavior.contents import Learned
 from ..learning.excitation import NOVEL, novel_inputs
 from .charts import BATCH, SHIFTS, Charts
-from .evidence import MOST_CAUSES, Evidence, Fit, Limits
+from .evidence import LARGEST_BLOCK, MOST_CAUSES, Evidence, Fit, Limits
 from .judge import Judge, Sample, Settings
 from .predictor import Track, Update
 from .state import ATTACKED, BASES, HELD, PLANT, UNDECIDED, UNKNOWN, WINDOW, Memory
-from .watched import Look, Lookout, Watched
+from .watched import SINGLE, Look, Lookout, Watched
 
 #: A cause is named from this probability, and is in doubt from 1 less that.
 _SURE = 0.98
@@ -125,10 +125,16 @@ class ExactJudge(Judge):
             self._weigh(memory, base)
             if own.trial.state is not state:
                 main = self._lookout.look(memory, own.trial, sample)
+                # Its state was fitted to this very sample.
+                own.trial.forget()
         main = main if own.trial.running else base
         looks = [(own.base, base), (own.trial, main)][: 1 + own.trial.running]
         showing = np.zeros(len(own.tried), dtype=bool)
-        showing[self._own] = main.alarms.any(axis=0)
+        # A sensor's estimate is no ground for a new incident while the filter misfits, or rests on
+        # a direction that was fitted without that sensor.
+        fits = not own.opened or (own.trial.running and own.trial_fits)
+        sound = fits and not (own.tried[PLANT] or own.settled[PLANT])
+        showing[self._own] = main.alarms.any(axis=0) & (sound | memory.causes.going[self._own])
         if own.shadow.running:
             looks.append((own.shadow, shadow := self._lookout.look(memory, own.shadow, sample)))
             showing[: self.inputs] = showing[PLANT] = np.any(shadow.alarms & ~own.shadow.out)
@@ -158,8 +164,9 @@ class ExactJudge(Judge):
     def _weigh(self, memory: Memory, look: Look) -> None:
         """Put the likeliest causes on trial, and name those that are sure."""
         own, causes, now = memory.own, memory.causes, memory.seen + 1
-        # Blocks are too coarse for a gross fault that varies, so now and then none are used.
-        finely = own.tried[UNKNOWN] and (now - own.opened) % (2 * GAP) == GAP
+        # Blocks are too coarse for a gross fault that varies, and one that is gross needs none.
+        white = np.abs(look.update.whitener @ look.errors).max()
+        finely = white > LARGEST_BLOCK and now - own.opened > SINGLE
         lags, sums = own.base.sums(memory, GAP * int(finely))
         inputs, drive = self._latest_inputs(memory), self._drive(memory)
         novel = novel_inputs(inputs, self.learned.unexcited, NOVEL[self.learned.exact]).any()
@@ -243,7 +250,7 @@ class ExactJudge(Judge):
                 trial.unknown[self.inputs :, self.sensors :],
                 columns[-1, self.sensors :],
             )
-            blur = _BLUR / _AMPLE * np.abs(direction).max() * (not self.learned.exact)
+            blur = _BLUR / _AMPLE * np.abs(direction).max()
             rows[:] = triangular(rows, direction[None], blur * np.eye(len(rows)))
 
     def _convict(self, memory: Memory, sensor: int) -> None:

@@ -11,8 +11,10 @@ from .judge import Sample
 from .predictor import Predictor, Track, Update
 from .state import WINDOW, Memory
 
+#: So many of the latest innovations are each a block of their own.
+SINGLE = 12
 #: The ages at which blocks of innovations end: in samples, and then in whole windows.
-_LAGS = np.r_[1:13, 14, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, WINDOW]
+_LAGS = np.r_[1 : SINGLE + 1, 14, 16, 20, 24, 32, 40, 48, 64, 80, 96, 128, 160, 192, WINDOW]
 _WINDOWS = np.array([1, 2, 3, 4, 6, 8, 12, 16])
 
 
