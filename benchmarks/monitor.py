@@ -216,7 +216,7 @@ def main():
             "steps of {:.1f} in the median and {:.0f} at worst".format(*online.batadal())
         )
     save_table("monitor", [{"Case": case, "Measured": text} for case, text in results.items()])
-    logs = [whole_logs(way) for way in simulated_logs.WAYS if way.startswith("learned")]
+    logs = [whole_logs(way) for way in (*simulated_logs.WAYS[::2], simulated_logs.HEAVY)]
     save_table("monitor_causes", pd.concat(logs).sort_index().reset_index())
     print(machine())
 

@@ -16,6 +16,8 @@ from .records import response
 from .simulation import Rig, random_plant, run, true_noise
 
 WAYS = ("learned", "model given", "learned without noise")
+#: With noise of this kind, the fitted score decides.
+HEAVY = "learned, heavy tails"
 OUTCOMES = ("Right", "Undecided or misdated", "Unseen", "Wrong input", "Wrong sensor")
 #: An incident may reach so many rows past its fault.
 SLACK = 20
@@ -76,7 +78,7 @@ def outcomes(way, seed, samples=ROWS, watched=False):
     rng = np.random.default_rng(seed)
     states, inputs = rng.integers(3, 9), rng.integers(1, 4)
     plant = random_plant(rng, states, inputs, rng.integers(inputs + 2, 9))
-    judge, clean, u, y = prepared(Rig(plant), way, rng)
+    judge, clean, u, y = prepared(Rig(plant, kind="heavy" if way == HEAVY else "white"), way, rng)
     y, faults = with_faults(plant, clean, u[:samples], y[:samples], rng)
     if watched:
         run_monitor(monitor := cs.Monitor(*judge.args), u[:samples], y)

@@ -99,13 +99,19 @@ def described(claim: Claim, live: Residuals, reference: Reference, log: Log) -> 
     return shifted(event, rows.start)
 
 
-def concluded(event: Event | None, odds: float, blamed: bool) -> list[Event]:
-    """Return a claim's event with its confidence. Unless `blamed`, a sensor is only undecided."""
+def concluded(
+    event: Event | None, odds: float, blamed: bool, or_plant: bool = False
+) -> list[Event]:
+    """Return a claim's event with its confidence.
+
+    Unless `blamed`, a sensor is only undecided: its fault is faint, or it is that `or_plant`.
+    """
     if event is None or not (blamed or event.cause == "sensor"):
         return []
     event, sensors = replace(event, confidence=float(expit(odds))), frozenset(event.channels)
-    doubt = replace(event, cause="unknown", basis="weak", undecided=sensors, findings={})
-    return [event if blamed else replace(doubt, rivals=Hypothesis(sensors))]
+    basis, rivals = "ambiguous" if or_plant else "weak", Hypothesis(sensors, plant=or_plant)
+    doubt = replace(event, cause="unknown", basis=basis, undecided=sensors, findings={})
+    return [event if blamed else replace(doubt, rivals=rivals)]
 
 
 def plant_event(

@@ -74,7 +74,7 @@ class _Block:
             odds = {claim: self._in_context(claim) for claim in self.masked}
         upsets = self._plant_events()
         for claim, event in self.masked.items():
-            events += concluded(event, odds[claim], odds[claim] > self.threshold)
+            events += self._concluded(claim, event, odds[claim])
         for claim in self._doubtful(left + self._instead_of_inputs(odds), upsets):
             events += concluded(self._described(claim.widened()), claim.odds, False)
         return events + upsets
@@ -101,6 +101,13 @@ class _Block:
         if odds >= _CLOSE:
             return odds
         return min(odds + self._lead(claim, self.rivals[claim], self.threshold - odds), _CLOSE)
+
+    def _concluded(self, claim: Claim, event: Event | None, odds: float) -> list[Event]:
+        """Return a masked claim's event. Before a sensor is blamed, a disturbance is its rival."""
+        if odds <= self.threshold or claim.odds == CERTAIN or claim.channel < self.inputs:
+            return concluded(event, odds, odds > self.threshold)
+        odds -= self.isolation.beside_disturbance(claim, self.masked, odds - self.threshold)
+        return concluded(event, odds, odds > self.threshold, or_plant=True)
 
     def _beside_plant(self, claim: Claim, misfit: Array | float) -> float:
         drive = self.log.drive[claim.rows] * (claim.channel >= self.inputs)

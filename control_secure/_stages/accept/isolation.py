@@ -14,6 +14,9 @@ from .claims import Claim, Log
 RIVALS = 2
 #: That is done on at most so many of its middle rows, after so many in which the filters settle.
 _CONTESTED, _LEAD_IN = 512, 128
+#: The rows on either side of a claim that show what is usual there are as many as its own, within
+#: these bounds.
+_SIDES = 64, 256
 #: A shorter ramp is all edges, which are for the trees to judge.
 _LEAST_DRIFT = 64
 
@@ -48,6 +51,29 @@ class Isolation:
         if fitted.lead(own, others[0]) > needed:
             others += [fitted.excess(left(j)) for j in rivals if j not in out]
         return fitted.lead(own, min(others))
+
+    def beside_disturbance(self, claim: Claim, masked: Iterable[Claim], margin: float) -> float:
+        """Return what a disturbance takes from a claim's log odds, if that may be its `margin`.
+
+        A lie leaves the channels that are not `masked` as they were, but under a disturbance their
+        misfit rises and falls with the claim. So it does under a lie that a controller acts on, so
+        the rise is weighted by one over the variance that the likeliest disturbance leaves.
+        """
+        out = frozenset(c.channel for c in masked if c.overlap(claim) > 0)
+        side = int(np.clip(claim.stop - claim.start, *_SIDES))
+        first = max(claim.start - side, 0)
+        u, y = self._log.u[first : claim.stop + side], self._log.y[first : claim.stop + side]
+        span, misfit = (
+            slice(claim.start - first, claim.stop - first),
+            self._observers.misfit(out, u, y),
+        )
+        beside = np.delete(misfit, span)
+        rise = fitted.excess(misfit[span]) - fitted.excess(beside) if len(beside) >= GAP else 0.0
+        if fitted.common_cause(rise) < margin:
+            return 0.0
+        inputs = frozenset(j for j in out if j < u.shape[1] - 1)
+        left = self._observers.left_by_disturbance(inputs, u, y)[span].mean()
+        return fitted.common_cause(rise / max(left, 1.0))
 
     def drifts(self, channels: list[int], without: Subset) -> list[Claim]:
         """Return the likeliest fault of the `channels` that lasts to the last row, if it is a ramp.

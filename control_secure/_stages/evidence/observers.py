@@ -17,10 +17,13 @@ from ..._numerics.arrays import Array, Mask, Subset
 from ..._numerics.recent import recent
 from ..residuals.views import Extension, channels_of
 from .drift import Lasting, lasting_faults
+from .likelihood import refined_direction
 from .misfit import WINDOWS, widened
 
 #: The variance of an unknown input, in units of its clean one.
 _UNKNOWN = 1e3
+#: A disturbance is allowed so many times the size that would cause all the innovations.
+_AMPLE = 10.0
 #: So many first innovations are left out, since the initial state was fitted to them.
 _OPENING = 8
 #: So many filters are kept.
@@ -58,6 +61,20 @@ class Observers:
         kalman, among = self._filter(without, out)[0], [kept.index(j) for j in channels]
         found = lasting_faults(kalman, self._inputs, *self._seen(out, u, y)[:2], among)
         return [each._replace(channel=kept[each.channel]) for each in found]
+
+    def left_by_disturbance(self, without: Subset, u: Array, y: Array) -> Array:
+        """Return the mean square (T,) of the whitened innovations beside the likeliest one."""
+        out = np.isin(range(self._inputs + y.shape[1]), list(without))
+        kalman, (u, y, _) = self._filter(without, out)[0], self._seen(out, u, y)
+        errors = predict(kalman, u, y)[1]
+        if kalman.model.order:
+            direction = refined_direction(kalman, u, y, errors)
+            power = np.mean(np.sum(kalman.weighted(errors) * errors, axis=1))
+            size = _AMPLE * np.sqrt(power / (direction @ kalman.gramian @ direction + 1e-30))
+            column = np.append(size * direction, np.zeros(y.shape[1]))
+            kalman = Filter(kalman.model.disturbed(column[:, None]))
+            errors = predict(kalman, u, y)[1]
+        return np.asarray(np.mean((errors @ kalman.whitener.T) ** 2, axis=1))
 
     def _filter(self, without: Subset, out: Mask) -> tuple[Filter, Array]:
         return recent(self._known, without, lambda: self._calibrated(out), _KEPT)

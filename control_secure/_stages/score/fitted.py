@@ -101,6 +101,16 @@ def drift(lead: float) -> float:
     return min(lead / EVEN_LEAD - 1, 2.0) * 2
 
 
+def common_cause(rise: float) -> float:
+    """Return what a span's log odds lose to a disturbance, given the `rise` in the others' excess.
+
+    Its log odds are those of a `drift` with that lead, but have no bound. What they are without
+    any rise, the trees have allowed for.
+    """
+    odds = np.logaddexp(0, 2 * (np.array([0.0, max(rise, 0.0)]) / EVEN_LEAD - 1))
+    return float(odds[1] - odds[0])
+
+
 def lead(own: float, rival: float) -> float:
     """Return the log odds for a cause that leaves the `excess` `own`, against one with `rival`.
 
