@@ -256,7 +256,8 @@ class Evidence:
         designs = (self._in_states(np.r_[k, k - 1], sizes) for sizes in shapes for k in onsets)
         best = max((_Nested(design, self._target) for design in designs), key=_Nested.ratio)
         direction, freedom = best.weights(), int(best.counts.sum())
-        if freedom:
+        # A fault of one sample has no course to fit.
+        if freedom and max(blocks) > 1:
             turned, free = self._turned(direction, self.lags[: max(blocks) + 2])
             direction = turned if free.ratio(freedom - 1) > best.ratio() else direction
         return np.append(np.zeros(self._sensors), direction), freedom
@@ -279,7 +280,8 @@ class Evidence:
 
     def _in_states(self, onsets: Indices, sizes: Array) -> Array:
         """Return the blocks (n, K p) of steps with these `onsets` and `sizes`, in each state."""
-        summed, ages = self._response, np.maximum(onsets[:, None] - self._edges, 0)
+        ages = np.maximum(onsets[:, None] - self._edges, 0)
+        summed = self._response[:, : ages.max() + 2]
         known = np.minimum(ages, summed.shape[1] - 1)
         shares = np.zeros((len(self._edges), summed.shape[1]))
         np.add.at(shares, (np.arange(len(shares)), known), sizes[:, None])
