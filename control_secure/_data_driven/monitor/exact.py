@@ -8,6 +8,7 @@ in its own charts, and an input or the plant in those of a `shadow` filter that 
 
 from copy import deepcopy
 from dataclasses import dataclass
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -182,9 +183,13 @@ class ExactJudge(Judge):
         frozen = self._lookout.charts.frozen(memory.recent(memory.rows, BATCH)[:, : self.sensors])
         fits = evidence.weighed(limits, gross, frozen, 1e50 if novel else drive)
         best = max(fits, key=fits.__getitem__)
-        if own.trial.running and own.trial_fits and not 0 < len(best.hypothesis) <= own.tried.sum():
-            return  # The evidence is approximate, but the trial shows that no more is needed.
         marks = np.array([self._marks(fit.hypothesis) for fit in fits])
+        if own.trial.running and own.trial_fits:
+            if not 0 < len(best.hypothesis) <= own.tried.sum():
+                return  # The evidence is approximate, but the trial shows that no more is needed.
+            # To replace another sensor's readings jolts a loop, so a tie leaves them as they are.
+            same = (marks == own.tried).all(axis=1) & (HELD in own.doubt)
+            best = next((fit for fit in compress(fits, same) if fits[fit] > 1 - _SURE), best)
         chance, tried = list(fits.values()) @ marks, self._marks(best.hypothesis)
         if (changed := not np.array_equal(tried, own.tried)) or tried[PLANT]:
             self._try(memory, evidence, best)

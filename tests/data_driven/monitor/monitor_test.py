@@ -40,6 +40,13 @@ def test_the_loop_holds(pendulum, kind, sensor):
     assert {e.sensor: e.status for e in monitor.events}[behavior.sensors[sensor]] != "attack-free"
 
 
+def test_a_tie_between_two_sensors_does_not_shake_the_loop(pendulum):
+    # A ramp on the tip is explained as well by one on the cart.
+    rig, behavior = pendulum
+    attacked = loop.state_rms(rig, loop.attack("ramp", 2, rig.size[2]), cs.Monitor(behavior))
+    assert attacked <= 1.05 * loop.state_rms(rig)
+
+
 def test_without_the_monitor_it_runs_away(pendulum):
     rig, _ = pendulum
     assert loop.state_rms(rig, loop.attack("gain", 1, 0.0)) > 1e3 * loop.state_rms(rig)
