@@ -2,7 +2,8 @@
 
 At each tick, a recurrent network turns each channel's evidence into the log odds that it is
 false. The likeliest one above the threshold is blamed, and its readings are replaced, so that the
-others recover. Between ticks, only a reading that is far beyond any clean one is held back.
+others recover. While they do not, a disturbance contests it, and it is not named. Between ticks,
+only a reading that is far beyond any clean one is held back.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,7 @@ from ..._numerics.arrays import Array, Indices, Mask, bridged, complete_rows, rm
 from ..._stages.candidates.spans import GAP
 from ..._stages.residuals.views import MEMORY
 from ..._stages.score import network
-from ..._stages.score.fitted import DOUBT, TYPICAL_FALSE_ALARM, threshold
+from ..._stages.score.fitted import DOUBT, EVEN_LEAD, TYPICAL_FALSE_ALARM, common_cause, threshold
 from ..behavior.contents import Learned
 from ..detection.thresholds import Baseline
 from ..learning.staleness import CUT_OFF
@@ -257,7 +258,7 @@ class FittedJudge(Judge):
 
     def accept(self, memory: Memory, odds: Array, misfit: float) -> None:
         """Set the causes and the statuses by each channel's log `odds`, and those of any misfit."""
-        own, now = memory.own, memory.seen
+        own, causes, now = memory.own, memory.causes, memory.seen
         if now < memory.ready:
             return
         excess = np.where(
@@ -268,28 +269,46 @@ class FittedJudge(Judge):
         if own.blamed[self.inputs :].sum() >= self.most:
             rising[self.inputs :] = -np.inf
         false[rising.argmax()] |= rising.max() > 0
-        own.blamed = false | (own.named & (now - memory.causes.stop[:PLANT] < self.probation))
+        own.blamed = false | (own.named & (now - causes.stop[:PLANT] < self.probation))
         own.track.out = own.blamed[self.inputs :] | ~self.predictor.usual
         # The odds are slow to fall, so a doubt needs readings that are still unusual.
         scores = own.ring[np.arange(now - TICK, now) % ROWS, 2]
         unusual = self.reference.is_unusual(scores, own.means) & ~own.blamed
         weak = (excess > np.where(unusual, -DOUBT, -_HYSTERESIS)) & ~own.blamed
         weak[: self.inputs] = False
-        # The others take a while to recover from a liar that was among them.
-        fresh = own.blamed & ~(own.named & (now - memory.causes.start[:PLANT] > 2 * GAP))
-        upset = misfit > self.threshold and unusual.any() and not fresh.any()
+        against = self._disturbance(own)
+        contested = false & ~own.named & (excess - against <= -_HYSTERESIS)
+        if contested.any():
+            misfit = max(misfit, (against - excess)[contested].min())
+        elif misfit < self.threshold and not (unusual.any() or own.blamed.any()):
+            own.clear[PLANT] = now
+        upset = _is_upset(memory, misfit > self.threshold and unusual.any(), contested.any())
+        weak |= contested
         showing = np.append(false, [upset, weak.any() and not upset])
         # Heavy-tailed noise passes any limit for one tick, so a cause counts from its second.
-        before, own.showing = own.showing | memory.causes.going, showing
+        before, own.showing = own.showing | causes.going, showing
         before[UNKNOWN] |= before.any()
         showing = showing & (before | np.append(excess > _OVERWHELMING, [False, False]))
+        showing[:PLANT] &= ~contested
         own.named = own.blamed & (own.named | showing[:PLANT])
         doubted = (weak & (showing[UNKNOWN] | showing[PLANT])) | (unusual & showing[PLANT])
         own.doubt = np.where(own.blamed, HELD, UNDECIDED * doubted)[self.inputs :]
-        memory.causes.rivals[:PLANT] = weak
+        causes.rivals[:PLANT], causes.rivals[PLANT] = weak, contested.any()
         self._note(
             memory, showing, np.append(odds, [misfit, odds.max(where=weak, initial=-np.inf)])
         )
+
+    def _disturbance(self, own: FittedMemory) -> Array:
+        """Return what each channel's log odds lose to a disturbance as the rival cause.
+
+        Once a liar is left out, the other sensors fit, but under a disturbance they still do not.
+        A rise of one clean deviation is as likely to be chance as not. Fewer sensors show less of
+        a disturbance, so their mean counts in inverse proportion to their share.
+        """
+        used = ~own.track.out
+        weights = used * self.predictor.usual.sum() / max(used.sum(), 1) ** 2
+        against = common_cause(EVEN_LEAD * self.reference.rise(own.means)[self.inputs :] @ weights)
+        return np.append(np.zeros(self.inputs), np.full(self.sensors, against))
 
     def _is_tolerated(self, memory: Memory) -> Mask:
         if not self._tolerance.any():
@@ -302,7 +321,7 @@ class FittedJudge(Judge):
         clear, causes, now = memory.own.clear, memory.causes, memory.seen
         for cause in np.flatnonzero(showing).tolist():
             self._blame(memory, cause, min(clear[cause], now - 2 * TICK), float(expit(odds[cause])))
-        if causes.going[UNKNOWN] and showing[:PLANT].any() and not showing[UNKNOWN]:
+        if causes.going[UNKNOWN] and showing.any() and not showing[UNKNOWN]:
             causes.withdraw(UNKNOWN)
         causes.stop[showing], clear[odds < self.threshold - 2 * DOUBT] = now, now
         causes.going &= now - causes.stop < GAP
@@ -310,4 +329,16 @@ class FittedJudge(Judge):
             causes.basis[PLANT] = BASES.index(
                 "beyond" if self._drive(memory) > 1 else "unexplained"
             )
-        causes.basis[UNKNOWN] = BASES.index("weak")
+        causes.basis[UNKNOWN] = BASES.index("ambiguous" if causes.rivals[PLANT] else "weak")
+
+
+def _is_upset(memory: Memory, misfits: bool, contested: bool) -> bool:
+    """Tell whether the plant is a cause, if the sample `misfits` or a sensor is `contested`.
+
+    Neither counts at first, since the others take a while to recover from a liar among them.
+    """
+    own, causes = memory.own, memory.causes
+    lasting = causes.going & (memory.seen - causes.start > 2 * GAP)
+    if contested and (causes.going[PLANT] or lasting[UNKNOWN]):
+        return True
+    return misfits and not np.any(own.blamed & ~(own.named & lasting[:PLANT]))

@@ -35,6 +35,8 @@ _PAST_PEAK = 1.2
 #: The series that have a sign, and all that are averaged.
 _SIGNED, SERIES = 6, 20
 SIGNED = 7 * _SIGNED + 12
+#: Among the means, that of the logarithm of the scores' size over 4 ticks.
+_SCORE_SIZE = 1, 7
 
 
 @dataclass(frozen=True)
@@ -120,6 +122,11 @@ class RunningReference:
         """Return the channels whose latest `scores` (T, c) or means pass the clean extremes."""
         sudden = np.abs(scores).max(axis=0) > _PAST_PEAK * self.gate
         return np.asarray(sudden | np.any(np.abs(means[0, :2]) > self._extremes, axis=0))
+
+    def rise(self, means: Array) -> Array:
+        """Return the rise in the size of each channel's recent scores, in clean deviations."""
+        above = means[_SCORE_SIZE] - self._level[_SCORE_SIZE]
+        return np.asarray(above / self._swing[_SCORE_SIZE])
 
     def estimate(self, safe: Array) -> Array:
         """Return the regression's estimates of all but the first MEMORY of some rows."""
