@@ -10,9 +10,9 @@ from .simulation import Rig
 START = 300
 
 
-def pendulum():
+def pendulum(kind="white"):
     """Return the rig, and a behavior learned from its closed loop."""
-    rig = Rig(ct.c2d(cs.plants.inverted_pendulum(), 0.05), 0.03, 0.2, feedback=True)
+    rig = Rig(ct.c2d(cs.plants.inverted_pendulum(), 0.05), 0.03, 0.2, feedback=True, kind=kind)
     return rig, cs.learn_behavior(rig.record(np.random.default_rng(0), 4000))
 
 

@@ -149,6 +149,14 @@ def worst_on_the_cases():
     return max(worst)
 
 
+def attacked_pendulum(noise):
+    """Return the state's RMS under each attack on each sensor, over the unattacked loop's."""
+    rig, learned = loop.pendulum(noise)
+    attacks = [loop.attack(kind, j, rig.size[j]) for kind in windows.KINDS for j in range(3)]
+    found = [loop.state_rms(rig, each, cs.Monitor(learned)) for each in tqdm(attacks, "loop")]
+    return np.array(found) / loop.state_rms(rig)
+
+
 def whole_logs(way, seeds=range(200, 220), samples=simulated_logs.ROWS):
     """Count the outcomes of the faults in random plants' logs, by cause."""
     logs = (simulated_logs.outcomes(way, seed, samples, watched=True) for seed in seeds)
@@ -168,13 +176,7 @@ def main():
     rng = np.random.default_rng(0)
     rig = Rig(random_plant(rng, 6, 2, 10))
     behavior = cs.learn_behavior(rig.record(rng, 5000))
-    pendulum, learned = loop.pendulum()
-    worst = max(
-        loop.state_rms(pendulum, loop.attack(kind, j, pendulum.size[j]), cs.Monitor(learned))
-        for kind in tqdm(windows.KINDS, "loop")
-        for j in range(3)
-    )
-    worst /= loop.state_rms(pendulum)
+    worst, heavy = max(attacked_pendulum("white")), attacked_pendulum("heavy")
     ratios = plotted_delays(rig, behavior, rng)
     sizes = memory_sizes(rig, cs.Monitor(behavior), rng, 1000, 1000)
     results = {
@@ -183,6 +185,8 @@ def main():
         ),
         "Detection delay": f"{ratios.min():.1f} to {ratios.max():.1f} times the CUSUM's",
         "Pendulum, worst of 21 attacks": f"state RMS {worst:.2f} times the unattacked loop's",
+        "The same under heavy tails": f"{np.sum(heavy <= 1.5)} within 1.5 times; "
+        f"{np.sum(~(heavy <= 100))} run away",
         "1e6 samples with 1,000 incidents": "{:.2f} MB after a tenth, {:.2f} MB at the end".format(
             *np.divide(sizes, 1e6)
         ),

@@ -216,9 +216,13 @@ class FittedJudge(Judge):
         """Return the update without a few readings, if the others then agree."""
         fewer, allowed = update, self.doubtable & (own.held < _LONGEST_HOLD)
         for _ in range(min(_MOST_HELD, update.used.sum() // 2)):
-            if not allowed[worst := self._excess(fewer, errors).argmax()]:
+            # One clean outlier widens a sensor's gate, so the largest score is tried as well.
+            excess = self._excess(fewer, errors)
+            worst = sorted({excess.argmax(), (excess * self._gate).argmax()})
+            kept = [fewer.used & (np.arange(self.sensors) != j) for j in worst if allowed[j]]
+            if not kept:
                 break
-            fewer = update.law.update(fewer.used & (np.arange(self.sensors) != worst))
+            fewer = min(map(update.law.update, kept), key=lambda x: self._excess(x, errors).max())
             if self._excess(fewer, errors).max() <= 1:
                 return fewer
         return update
