@@ -13,6 +13,8 @@ from ..._numerics.arrays import NOISE_FLOOR, Array, Indices, Mask, bridged, rms,
 FRESH, HELD, INTERPOLATED, CUT_OFF = range(4)
 #: Holding every other sample gives a share of a half, which rounding alone seldom does.
 _MOSTLY = 0.4
+#: Of readings on lines, at least half stay straight in long strides. This allows for chance.
+_STILL_STRAIGHT = 0.2
 #: A cut-off shows in so many equal readings, and a regression needs so many measurements.
 _FEWEST_RESTS, _FEWEST_FRESH = 4, 60
 #: Stale readings are left out if their RMS error is this many times that of the others.
@@ -32,6 +34,19 @@ def with_memory(x: Array) -> Array:
     late = np.vstack([x[:1], x[:1], x])
     slow = (lfilter([1 / n], [1, 1 / n - 1], x - x[0], axis=0) + x[0] for n in _TIME_CONSTANTS)
     return np.hstack([x, late[1:-1], late[:-2], *slow])
+
+
+def _stays_straight(column: Array, lined: Mask, within: float) -> bool:
+    """Tell whether readings that are `lined` with their neighbours lie on longer lines too.
+
+    Rounding hides the bend of any smooth signal from one sample to the next. But a line is as
+    straight in strides of an eighth of its length, over three quarters of it. Hidden corners join
+    lines, so no stride is longer than a quarter of the shortest line that counts as long.
+    """
+    half = int(np.median(run_lengths(lined)[lined]))
+    k = max(min(half, _LONGEST_SKIP) // 4, 1)
+    bends = np.abs(column[2 * k :] - 2 * column[k:-k] + column[: -2 * k])
+    return bool(np.sum(bends <= within) > _STILL_STRAIGHT * lined.sum())
 
 
 @dataclass(frozen=True)
@@ -79,7 +94,8 @@ class Staleness:
             if max(rests) > same[:, j].mean() / 2:
                 own.habit[j], own.level[j] = CUT_OFF, ends[int(np.argmax(rests))]
             elif lined[:, j].mean() > max(same[:, j].mean(), _MOSTLY):
-                own.habit[j], own.level[j] = INTERPOLATED, straight[j]
+                if _stays_straight(column, lined[:, j], straight[j]):
+                    own.habit[j], own.level[j] = INTERPOLATED, straight[j]
             elif same[:, j].mean() > _MOSTLY:
                 own.habit[j] = HELD
         stale = own.stale(y)
