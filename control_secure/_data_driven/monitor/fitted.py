@@ -265,9 +265,7 @@ class FittedJudge(Judge):
         own, causes, now = memory.own, memory.causes, memory.seen
         if now < memory.ready:
             return
-        excess = np.where(
-            self.suspects & ~self._is_tolerated(memory), odds - self.threshold, -np.inf
-        )
+        excess = np.where(self._suspected(memory), odds - self.threshold, -np.inf)
         false = own.blamed & (excess > -_HYSTERESIS)
         rising = np.where(own.blamed, -np.inf, excess)
         if own.blamed[self.inputs :].sum() >= self.most:
@@ -314,11 +312,12 @@ class FittedJudge(Judge):
         against = common_cause(EVEN_LEAD * self.reference.rise(own.means)[self.inputs :] @ weights)
         return np.append(np.zeros(self.inputs), np.full(self.sensors, against))
 
-    def _is_tolerated(self, memory: Memory) -> Mask:
+    def _suspected(self, memory: Memory) -> Mask:
+        """Return the channels that may be blamed, and whose errors are not within tolerance."""
         if not self._tolerance.any():
-            return self._tolerance > 0
+            return self.suspects
         sizes = rms(memory.own.ring[:, 1]), rms(memory.recent(memory.errors, ROWS))
-        return np.asarray(np.minimum(*sizes) < self._tolerance)
+        return np.asarray(self.suspects & ~(np.minimum(*sizes) < self._tolerance))
 
     def _note(self, memory: Memory, showing: Mask, odds: Array) -> None:
         """Open the causes that are `showing`, and close those that have not shown for a while."""

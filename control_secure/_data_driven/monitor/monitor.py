@@ -19,6 +19,7 @@ from ..behavior.contents import Learned
 from ..isolation.self_check import behavior_of
 from .exact import ExactJudge
 from .fitted import FittedJudge
+from .guarded import GuardedJudge, needs_guard
 from .judge import USUAL_BETWEEN, Judge, Settings
 from .log import Entry, IncidentLog
 from .state import ATTACKED, BASES, PLANT, UNKNOWN
@@ -292,8 +293,10 @@ def _judge_of(learned: Learned, settings: Settings) -> Judge:
     skips = (
         baseline.conditioning.staleness.skipped.any() or baseline.conditioning.wrapping.top.any()
     )
-    exact = learned.exact or (baseline.gaussian and not (skips or learned.formulas))
-    return (ExactJudge if exact else FittedJudge)(learned, settings)
+    plain = not (skips or learned.formulas)
+    if learned.exact or (plain and baseline.gaussian):
+        return ExactJudge(learned, settings)
+    return (GuardedJudge if plain and needs_guard(baseline) else FittedJudge)(learned, settings)
 
 
 def _samples(time: float | None, name: str, behavior: Behavior) -> float | None:

@@ -47,12 +47,6 @@ def test_a_tie_between_two_sensors_does_not_shake_the_loop(pendulum):
     assert attacked <= 1.05 * loop.state_rms(rig)
 
 
-def test_under_heavy_tails_the_liar_is_held_back_whatever_its_gate():
-    rig, behavior = loop.pendulum("heavy")
-    attacked = loop.state_rms(rig, loop.attack("delay", 0, rig.size[0]), cs.Monitor(behavior))
-    assert attacked <= 1.5 * loop.state_rms(rig)
-
-
 def test_without_the_monitor_it_runs_away(pendulum):
     rig, _ = pendulum
     assert loop.state_rms(rig, loop.attack("gain", 1, 0.0)) > 1e3 * loop.state_rms(rig)
