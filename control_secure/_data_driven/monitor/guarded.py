@@ -19,11 +19,16 @@ from .fitted import FittedJudge, FittedMemory
 from .judge import Sample, Settings
 from .state import HELD, WINDOW, Memory
 
+#: A guard of a higher order makes the worst step over a thousand times as long as a filter's.
+_MOST_STATES = 24
+
 
 def needs_guard(baseline: Baseline) -> bool:
     """Tell whether a mode grows e-fold within a WINDOW. A guard would hold back honest drift."""
+    if baseline.model.order > _MOST_STATES or baseline.drift.any():
+        return False
     growth = np.abs(np.linalg.eigvals(baseline.model.A)).max(initial=0.0)
-    return bool(growth > 1 + 1 / WINDOW and not baseline.drift.any())
+    return bool(growth > 1 + 1 / WINDOW)
 
 
 @dataclass
