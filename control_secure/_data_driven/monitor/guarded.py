@@ -27,8 +27,7 @@ def needs_guard(baseline: Baseline) -> bool:
     """Tell whether a mode grows e-fold within a WINDOW. A guard would hold back honest drift."""
     if baseline.model.order > _MOST_STATES or baseline.drift.any():
         return False
-    growth = np.abs(np.linalg.eigvals(baseline.model.A)).max(initial=0.0)
-    return bool(growth > 1 + 1 / WINDOW)
+    return baseline.model.radius > 1 + 1 / WINDOW
 
 
 @dataclass

@@ -27,6 +27,13 @@ def test_the_loop_holds_and_only_the_liar_is_named(pendulum, kind, sensor):
     }
 
 
+def test_without_a_guard_the_liar_is_held_back_whatever_its_gate(pendulum, monkeypatch):
+    monkeypatch.setattr("control_secure._data_driven.monitor.monitor.needs_guard", lambda _: False)
+    rig, behavior = pendulum
+    attacked = loop.state_rms(rig, loop.attack("delay", 0, rig.size[0]), cs.Monitor(behavior))
+    assert attacked <= 1.5 * loop.state_rms(rig)
+
+
 def test_outliers_are_held_back_but_not_blamed(pendulum, rng):
     rig, behavior = pendulum
     monitor = cs.Monitor(behavior)
