@@ -211,7 +211,8 @@ def exact_logs():
     worst = [f"{table.F1[job]:.3f} ({job[1]})" for job in ways.F1.idxmin()]
     means = ways.mean().map("{:.3f}".format).assign(**{"Lowest F1": worst})
     save_table("exact_logs", means.reset_index())
-    jobs = list(product([*simulated_logs.WAYS, simulated_logs.HEAVY], range(200, 220)))
+    ways = [*simulated_logs.WAYS, simulated_logs.HEAVY, simulated_logs.ONE_SENSOR]
+    jobs = list(product(ways, range(200, 220)))
     found = in_parallel(_causes_of, jobs, "causes")
     found = [[(f"{cause}, {way}", outcome) for way, cause, outcome in each] for each in found]
     _save_counts("exact_causes", found, "Fault", simulated_logs.OUTCOMES)

@@ -18,6 +18,7 @@ from .simulation import Rig, random_plant, run, true_noise
 WAYS = ("learned", "model given", "learned without noise")
 #: With noise of this kind, the fitted score decides.
 HEAVY = "learned, heavy tails"
+ONE_SENSOR = "learned, one sensor"
 OUTCOMES = ("Right", "Undecided or misdated", "Unseen", "Wrong input", "Wrong sensor")
 #: An incident may reach so many rows past its fault.
 SLACK = 20
@@ -77,7 +78,8 @@ def outcomes(way, seed, samples=ROWS, watched=False):
     """
     rng = np.random.default_rng(seed)
     states, inputs = rng.integers(3, 9), rng.integers(1, 4)
-    plant = random_plant(rng, states, inputs, rng.integers(inputs + 2, 9))
+    sensors = 1 if way == ONE_SENSOR else rng.integers(inputs + 2, 9)
+    plant = random_plant(rng, states, inputs, sensors)
     judge, clean, u, y = prepared(Rig(plant, kind="heavy" if way == HEAVY else "white"), way, rng)
     y, faults = with_faults(plant, clean, u[:samples], y[:samples], rng)
     if watched:

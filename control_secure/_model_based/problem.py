@@ -239,7 +239,8 @@ def _states(bank: ModelBank, events: list[Event]) -> Array:
     for start, stop in pairwise(edges):
         near = [e for e in events if e.start - _NEAR < stop and start < e.stop + _NEAR]
         known = [e for e in near if e.basis != "unexplained"]
-        kept = bank.sensors.difference(*map(_dropped, known))
+        # An event allows for a lone sensor's fault among its unknown inputs.
+        kept = bank.sensors.difference(*map(_dropped, known * (len(bank.sensors) > 1)))
         if not kept:
             continue
         unknown = [e.allowed for e in known if e.allowed is not None]

@@ -27,6 +27,9 @@ from ..score.exact import MOST_CAUSES, Explanation, Isolator
 _TOGETHER = 2
 #: A bias is noticed at so many deviations of its statistic.
 NOTICED = 6.0
+#: From one sensor, a fault's estimate is off by up to this share even without noise: it is free
+#: along the plant's zeros and its initial state.
+_LONE_ERROR = 0.01
 
 
 def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
@@ -78,7 +81,7 @@ def describe(isolator: Isolator, explanation: Explanation) -> list[Event]:
             Event(word, *span, shown, basis, undecided, rivals=doubtful, traces=views)
             for span in _joined(spans)
         ]
-    allowed = isolator.unknown(best) if best.inputs or best.plant else None
+    allowed = isolator.unknown(best) if isolator.not_left_out(best) else None
     events = [replace(event, allowed=allowed, confidence=isolator.confidence) for event in events]
     return [shifted(event, isolator.rows.start) for event in events]
 
@@ -131,9 +134,13 @@ def _sensor_faults(
     if not best.sensors:
         return {}, {}, {}
     detector, kept = isolator.detector(best), isolator.kept(best)
-    taps = isolator.bank.taps(detector, kept, best.sensors)
-    traces, y, findings = traces_of(detector, kept, taps), detector.signals(kept)[1], {}
-    part = detector.nonlinear_part(kept)
+    if isolator.is_lone:
+        taps = dict.fromkeys(kept, _unknown_signal(isolator, best, best)[1])
+        traces = traces_of(detector, kept, taps, isolator.bank.model)
+    else:
+        taps = isolator.bank.taps(detector, kept, best.sensors)
+        traces = traces_of(detector, kept, taps)
+    y, part, findings = detector.signals(kept)[1], detector.nonlinear_part(kept), {}
     for j in sorted(best.sensors):
         spans = _own_spans(isolator, best, Hypothesis(frozenset([j])))
         if isolator.bank.exact or len(best) > MOST_CAUSES:
@@ -170,10 +177,8 @@ def _own_spans(isolator: Isolator, best: Hypothesis, cause: Hypothesis) -> list[
     return isolator.detector(best - cause).spans(isolator.kept(best - cause))
 
 
-def _unknown_input_faults(
-    isolator: Isolator, best: Hypothesis, cause: Hypothesis
-) -> tuple[list[Finding], Trace]:
-    """Estimate and diagnose the signal of an input's fault, or of a plant event."""
+def _unknown_signal(isolator: Isolator, best: Hypothesis, cause: Hypothesis) -> tuple[Array, Array]:
+    """Return the estimate of a cause's unknown input, and the taps that whiten its error."""
     bank, detector, kept = isolator.bank, isolator.detector(best), isolator.kept(best)
     kalman, chosen, (u, y) = detector.filter(kept), indices(kept), detector.signals(kept)
     sized, order = isolator.columns(best, cause)[:, 0], bank.model.order
@@ -186,12 +191,20 @@ def _unknown_input_faults(
             bank.model, kalman, u[around], y[around][:, chosen], column
         )[inner]
     error = _healthy_error(isolator, kalman, kept, column) * detector.spread(kept)
-    taps = whitening_taps(error, 1e-6 * unit)
-    recorded = bank.recorded(min(cause.inputs))[isolator.rows] if cause.inputs else np.zeros(len(y))
     # What acts at the last sample shows only after it.
     fault[-1] = np.nan if not sized[order:].any() else fault[-1]
+    blur = _LONE_ERROR * np.nanmax(np.abs(fault), initial=0.0) * isolator.is_lone
+    return fault, whitening_taps(error, max(1e-6 * unit, blur))
+
+
+def _unknown_input_faults(
+    isolator: Isolator, best: Hypothesis, cause: Hypothesis
+) -> tuple[list[Finding], Trace]:
+    """Estimate and diagnose the signal of an input's fault, or of a plant event."""
+    fault, taps = _unknown_signal(isolator, best, cause)
+    recorded = isolator.carried(best, cause) if cause.inputs else np.zeros(len(fault))
     spans = _own_spans(isolator, best, cause)
-    findings = faults_of(recorded + fault, recorded, taps, spans, order)
+    findings = faults_of(recorded + fault, recorded, taps, spans, isolator.bank.model.order)
     if cause.plant and spans:
         # With many states to move, the estimate can spread a plant event far back in time.
         findings = [

@@ -14,8 +14,9 @@ from ..._progress import progress
 from ..bank import Bank
 from ..candidates.spans import GAP, MARGIN
 from ..events import Event, Hypothesis
-from ..score.exact import Explanation, Isolator
+from ..score.exact import UNEXPLAINED, Explanation, Isolator
 from .description import describe
+from .lone import lone_events
 from .merging import merged
 from .self_evident import Known, self_evident, widened
 
@@ -99,6 +100,8 @@ def _of_one_span(isolator: Isolator) -> list[Event]:
     A slow plant event also shows in one sensor first. So where one fits, the channels have to begin
     well apart.
     """
+    if isolator.is_lone:
+        return lone_events(isolator)
     found = describe(isolator, isolator.explain())
     other = _after_first_liar(isolator) if _unsettled(found) else []
     starts = sorted(event.start for event in other)[:2]
@@ -109,7 +112,8 @@ def _of_one_span(isolator: Isolator) -> list[Event]:
 
 def _of_all_spans(isolator: Isolator) -> list[Event]:
     """Return the events of one channel that explains several spans, if one does."""
-    explanation = isolator.explain(1)
+    # Any channel explains all that one sensor shows.
+    explanation = UNEXPLAINED if isolator.is_lone else isolator.explain(1)
     # Some direction of the state explains much of any two spans.
     if (best := explanation.best) is None or best.plant or len(best) > 1:
         return []

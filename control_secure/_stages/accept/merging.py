@@ -43,7 +43,7 @@ def _joined(earlier: Event, later: Event) -> Event:
     both = sorted([earlier, later], key=lambda each: each.stop - each.start)
     main, start, stop = both[1], earlier.start, max(earlier.stop, later.stop)
     ends = [each.origin + len(own.estimate) for each in both for own in each.traces.values()]
-    rows = slice(min(earlier.origin, later.origin), max(ends, default=0))
+    rows = slice(min(earlier.origin, later.origin), max([stop, *ends]))
     return replace(
         main,
         start=start,

@@ -101,10 +101,16 @@ def simulated_taps(model: Model, kalman: Filter, kept: Indices, wanted: Subset) 
 
 
 def traces_of(
-    detector: KalmanDetector, kept: Subset, taps: Mapping[int, Array | None]
+    detector: KalmanDetector,
+    kept: Subset,
+    taps: Mapping[int, Array | None],
+    healthy: Model | None = None,
 ) -> dict[int, Trace]:
-    """Estimate some sensors from those in `kept`, with evidence where they have `taps`."""
-    model, kalman, (u, y) = detector.model, detector.filter(kept), detector.signals(kept)
+    """Estimate some sensors from those in `kept`, with evidence where they have `taps`.
+
+    If they are kept themselves, with their faults as noise, they are estimated as `healthy`.
+    """
+    model, kalman, (u, y) = healthy or detector.model, detector.filter(kept), detector.signals(kept)
     estimates = estimate(model, kalman, indices(kept), indices(frozenset(taps)), u, y)
     start, traces = _OpenStart(model, kalman, indices(kept), y), {}
     for sensor, expected in zip(sorted(taps), estimates.T, strict=True):

@@ -34,7 +34,7 @@ class Explanation:
     basis: str = "others"
 
 
-_UNEXPLAINED = Explanation(None, basis="unexplained")
+UNEXPLAINED = Explanation(None, basis="unexplained")
 
 
 class Isolator(Hypotheses):
@@ -43,13 +43,11 @@ class Isolator(Hypotheses):
     def explain(self, most: int = MOST_CAUSES) -> Explanation:
         """Return the explanation; with `most` below the default, try no large set of sensors."""
         bank = self.bank
-        onset = self.rows.start + self.span.start
-        if (inputs := bank.unexcited(slice(max(onset - GAP, 0), onset + GAP))) is not None:
-            # Their effect is unknown, so they explain anything.
-            return Explanation(None, Hypothesis(inputs=inputs), "unexcited")
+        if unexcited := self.unexcited():
+            return unexcited
         found = None if self._needs_many_sensors() else self._smallest(most)
         if found is None:
-            return _UNEXPLAINED if most < MOST_CAUSES else self._by_sensors()
+            return UNEXPLAINED if most < MOST_CAUSES else self._by_sensors()
         found, doubtful = self._with_rivals(found)
         explanation = Explanation(found, doubtful, "ambiguous" if doubtful else "others")
         if found.plant:
@@ -64,6 +62,31 @@ class Isolator(Hypotheses):
         if certain.best == found and (doubtful.inputs or doubtful.plant):
             return Explanation(found, certain.doubtful | doubtful, "ambiguous")
         return certain
+
+    @property
+    def decisive(self) -> float:
+        """The log odds at which a cause beats a rival."""
+        return float(max(-np.log(_CONFUSION * self.bank.false_alarm), 1.0))
+
+    def unexcited(self) -> Explanation | None:
+        """Return the inputs that do something new at the onset. They explain anything."""
+        onset = self.rows.start + self.span.start
+        inputs = self.bank.unexcited(slice(max(onset - GAP, 0), onset + GAP))
+        return None if inputs is None else Explanation(None, Hypothesis(inputs=inputs), "unexcited")
+
+    def rivals_of(self, channel: Hypothesis) -> list[Hypothesis]:
+        """Return the causes that a channel does not beat.
+
+        A plant event can take the direction of any input, so it has to be the likelier.
+        """
+        ranking = self.ranking(HEALTHY)
+        return [
+            cause
+            for cause in ranking
+            if cause != channel
+            and ranking[cause] + self._forgiven(HEALTHY, cause) + self.decisive * (not cause.plant)
+            > ranking[channel]
+        ]
 
     def has_rival(self, channel: Hypothesis) -> bool:
         """Tell whether another channel fits in place of one, however unlikely its fault's shape."""
@@ -85,7 +108,7 @@ class Isolator(Hypotheses):
         """Return the explanation by sensors alone, with proof of who is in every one."""
         outcome = search(self._nominal, self.pool, self._most_sensors(), self.bank.trusted)
         if outcome.best is None:
-            return _UNEXPLAINED
+            return UNEXPLAINED
         return Explanation(
             Hypothesis(outcome.best), Hypothesis(outcome.undecided), outcome.cause or "others"
         )
@@ -109,7 +132,7 @@ class Isolator(Hypotheses):
 
     def _with_rivals(self, found: Hypothesis) -> tuple[Hypothesis, Hypothesis]:
         """Put the likeliest cause that fits in each place; return them, and the doubtful."""
-        doubtful, decisive = HEALTHY, max(-np.log(_CONFUSION * self.bank.false_alarm), 1.0)
+        doubtful, decisive = HEALTHY, self.decisive
         for cause in list(found):
             rest = found - cause
             ranking, fitting = {cause: -np.inf} | self.ranking(rest), list[Hypothesis]()

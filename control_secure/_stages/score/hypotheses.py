@@ -47,6 +47,8 @@ class Hypotheses:
         self.span, self.extent = spans[0], _extent(spans)
         self.pool = bank.sensors - given
         self.has_lead_in = self.span.start >= _LEAD_IN + bank.model.order // len(self.pool)
+        #: Whether one sensor is left. No filter does without it, so its fault is an unknown input.
+        self.is_lone = len(self.pool) == 1 and bank.plant_events
         self._nominal = bank.detector(rows)
         self._detectors: dict[Hypothesis, KalmanDetector] = {}
         self._columns: dict[tuple[Hypothesis, Hypothesis], Array] = {}
@@ -55,7 +57,7 @@ class Hypotheses:
         self._powers: dict[Hypothesis, float] = {}
 
     def kept(self, hypothesis: Hypothesis) -> Subset:
-        return self.pool - hypothesis.sensors
+        return self.pool if self.is_lone else self.pool - hypothesis.sensors
 
     def fits(self, hypothesis: Hypothesis, within: float = 1.0) -> bool:
         kept = self.kept(hypothesis)
@@ -85,8 +87,8 @@ class Hypotheses:
         return self.bank.detector(self.rows, unknown)
 
     def detector(self, hypothesis: Hypothesis) -> KalmanDetector:
-        """Return the detector that allows for the inputs and the plant event of a hypothesis."""
-        if not (hypothesis.inputs or hypothesis.plant):
+        """Return the detector that allows for the unknown inputs of a hypothesis."""
+        if not self.not_left_out(hypothesis):
             return self._nominal
         if hypothesis not in self._detectors:
             self._detectors[hypothesis] = detector = self._allowing(hypothesis)
@@ -105,12 +107,27 @@ class Hypotheses:
 
     def unknown(self, hypothesis: Hypothesis) -> Array:
         """Return the columns of all the unknown inputs of a hypothesis."""
-        causes = replace(hypothesis, sensors=frozenset())
-        return np.hstack([self.columns(hypothesis, cause) for cause in causes])
+        return np.hstack([self.columns(hypothesis, c) for c in self.not_left_out(hypothesis)])
+
+    def not_left_out(self, hypothesis: Hypothesis) -> Hypothesis:
+        """Return the causes that are allowed for as unknown inputs."""
+        return hypothesis if self.is_lone else replace(hypothesis, sensors=frozenset())
+
+    def _effect_of(self, channel: Hypothesis) -> Array:
+        """Return the columns (n + p, k) along which a channel's fault acts, its own first."""
+        if channel.inputs:
+            return self.bank.inputs[min(channel.inputs)]
+        sensors, order = self.bank.model.C.shape
+        return np.eye(order + sensors, 1, -order - min(channel.sensors))
+
+    def column_of(self, channel: Hypothesis, kept: Subset) -> tuple[Array, Array]:
+        """Return how a channel's fault acts on the state (n,) and on the `kept` sensors."""
+        state, sensors = np.split(self._effect_of(channel)[:, 0], [self.bank.model.order])
+        return state, sensors[indices(kept)]
 
     def columns(self, hypothesis: Hypothesis, cause: Hypothesis) -> Array:
         """Return the columns (n + p, k) by which a hypothesis allows for one of its causes."""
-        rest = hypothesis - PLANT if cause.plant else Hypothesis(hypothesis.sensors)
+        rest = hypothesis - PLANT if cause.plant else hypothesis - self.not_left_out(hypothesis)
         if (rest, cause) not in self._columns:
             if cause.plant:
                 detector, kept = self.detector(rest), self.kept(rest)
@@ -120,7 +137,7 @@ class Hypotheses:
                     )
                 )
             else:
-                columns = self.bank.inputs[min(cause.inputs)]
+                columns = self._effect_of(cause)
             self._columns[rest, cause] = self._sized(rest, columns, cause.plant)
         return self._columns[rest, cause]
 
@@ -128,30 +145,27 @@ class Hypotheses:
         """Return further causes with their log likelihood ratios, the likeliest first."""
         if hypothesis not in self._rankings:
             bank, detector, kept = self.bank, self.detector(hypothesis), self.kept(hypothesis)
-            kalman, chosen, order = detector.filter(kept), indices(kept), bank.model.order
-            errors = detector.innovations(kept)
+            kalman, errors = detector.filter(kept), detector.innovations(kept)
+            order = bank.model.order
             span = _extent(self._misfitting(hypothesis))
             evidence = Evidence(kalman, errors, detector.spread(kept), span)
-            columns: dict[Hypothesis, tuple[Array, Array]] = {}
             most = self._most_sensors()
             suspects = [j for j in detector.ranking(kept) if j not in bank.trusted]
-            for j in suspects[:_SUSPECTS] if most is None or len(hypothesis.sensors) < most else ():
-                columns[Hypothesis(frozenset([j]))] = np.zeros(order), 1.0 * (chosen == j)
-            for i in bank.inputs.keys() - hypothesis.inputs:
-                column = bank.inputs[i][:, 0]
-                columns[Hypothesis(inputs=frozenset([i]))] = column[:order], column[order:][chosen]
-            short = list(columns)
+            tried = _SUSPECTS if most is None or len(hypothesis.sensors) < most else 0
+            short = [Hypothesis(frozenset([j])) for j in suspects[:tried]]
+            short += Hypothesis(inputs=frozenset(bank.inputs.keys() - hypothesis.inputs))
+            columns = {cause: self.column_of(cause, kept) for cause in short}
             if len(short) > _WEIGHED:
                 short.sort(key=lambda cause: -max(evidence.of(*columns[cause], roughly=True)).ratio)
             self._fits[hypothesis] = fits = {
                 cause: evidence.of(
-                    *columns[cause], self._carried(hypothesis, cause), bool(cause.sensors)
+                    *columns[cause], self.carried(hypothesis, cause), bool(cause.sensors)
                 )
                 for cause in short[:_WEIGHED]
             }
             ratios = {cause: max(shapes).ratio for cause, shapes in fits.items()}
             # A direction would fit anything that has no more values than it has entries.
-            values = (len(errors) - self.span.start) * (len(kept) - 1)
+            values = (len(errors) - self.span.start) * (len(kept) - (not self.is_lone))
             if bank.plant_events and not hypothesis.plant and values > 2 * order > 0:
                 direction = self.columns(hypothesis, PLANT)[:order, 0]
                 ratio = max(evidence.of(direction, np.zeros(len(kept)))).ratio
@@ -177,7 +191,7 @@ class Hypotheses:
         fits = self._fits.get(HEALTHY, {}).get(channel)
         return max(fits) if fits and max(fits).rows else None
 
-    def _carried(self, hypothesis: Hypothesis, cause: Hypothesis) -> Array:
+    def carried(self, hypothesis: Hypothesis, cause: Hypothesis) -> Array:
         """Return an input's record, or a sensor's readings."""
         if cause.inputs:
             return self.bank.recorded(min(cause.inputs))[self.rows]
