@@ -10,7 +10,15 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from .._numerics.arrays import NOISE_FLOOR, Array, Indices, null_space, observability_factor
+from .._numerics.arrays import (
+    NOISE_FLOOR,
+    Array,
+    Indices,
+    covariance_root,
+    null_space,
+    observability_factor,
+    triangular,
+)
 from .._numerics.recursions import FreeResponse, propagate, respond
 
 #: An initial state may be this many times larger than the readings show.
@@ -19,6 +27,8 @@ WIDE = 100.0
 _LASTING = 0.9999
 #: The first samples, this many, show the size of the initial state.
 _OPENING = 32
+#: Newton's method takes so many steps at most, or until one gains less log likelihood a sample.
+_NEWTON_STEPS, _CONVERGED = 40, 1e-3
 
 
 @dataclass(frozen=True)
@@ -131,6 +141,8 @@ class Filter:
                 own = replace(own, Q=q + extra * np.diag(r).min() * np.eye(own.order), R=r)
                 if extra == 1:
                     own = self.model = replace(own, A=0.99 * own.A / own.radius, S=0 * own.S)
+        if own is not self.model:
+            self._refine()
         self._starts: dict[int, tuple[Array, Array]] = {}
 
     def _solve(self, model: Model) -> None:
@@ -142,11 +154,34 @@ class Filter:
         self.gain = self.weighted(model.A @ self.error @ model.C.T + model.S)
         self.transition = model.A - self.gain @ model.C
         #: Samples after which the filter has forgotten its initial state.
-        self.memory, power = 1, self.transition
-        while self.memory < 2**17 and (size := np.abs(power).max(initial=0.0)) > 1e-16:
-            if not size < 1e20:
-                raise np.linalg.LinAlgError("the model has no stable Kalman filter")
-            self.memory, power = 2 * self.memory, power @ power
+        self.memory = _memory(self.transition)
+
+    def _refine(self) -> None:
+        """Take a stable filter to the model's own, by Newton's method (Hewer, 1971).
+
+        A filter of noisier data would let a misfit pass. Each step finds the error of the present
+        gain, ``P = F P F' + cov(w - K v)``, and the best gain for that. Both work on factors of
+        the covariances, which keep twice the digits.
+        """
+        model, sensors = self.model, len(self.gain.T)
+        noise = covariance_root(np.block([[model.R, model.S.T], [model.S, model.Q]]))
+        for _ in range(_NEWTON_STEPS):
+            driving = noise[:, sensors:] - noise[:, :sensors] @ self.gain.T
+            error = observability_factor(self.transition.T, driving, self.memory)
+            both = triangular(error @ np.vstack([model.C, model.A]).T, noise)[:sensors]
+            both *= np.sign(np.diag(both))[:, None]
+            try:
+                whitener = np.linalg.inv(both[:, :sensors]).T
+                gain = both[:, sensors:].T @ whitener
+                self.memory = _memory(transition := model.A - gain @ model.C)
+            except np.linalg.LinAlgError:
+                return
+            gained = np.log(np.diag(whitener) / np.diag(self.whitener)).sum()
+            self.error, self.covariance = error.T @ error, both[:, :sensors].T @ both[:, :sensors]
+            self.whitener, self.weight = whitener, whitener.T @ whitener
+            self.gain, self.transition = gain, transition
+            if abs(gained) < _CONVERGED:
+                return
 
     def weighted(self, rows: Array) -> Array:
         """Return ``rows V^-1``, in two steps.
@@ -260,6 +295,15 @@ class Filter:
 
     def _factor(self, samples: int) -> Array:
         return observability_factor(self.transition, self.whitener @ self.model.C, samples)
+
+
+def _memory(transition: Array) -> int:
+    memory, power = 1, transition
+    while memory < 2**17 and (size := np.abs(power).max(initial=0.0)) > 1e-16:
+        if not size < 1e20:
+            raise np.linalg.LinAlgError("the model has no stable Kalman filter")
+        memory, power = 2 * memory, power @ power
+    return memory
 
 
 def start_spread(y: Array, width: float = WIDE) -> float:

@@ -116,3 +116,19 @@ def test_blocks_own_each_sample_once(samples):
     rows = np.arange(samples)
     own = [rows[around][inner] for around, inner in overlapping_blocks(samples)]
     np.testing.assert_array_equal(np.concatenate(own), rows)
+
+
+def test_an_unknown_input_of_one_loop_leaves_the_others_as_quiet_as_they_were():
+    """Beside so little noise, the Riccati equation is too ill-conditioned for its solvers."""
+    lag = ct.c2d(ct.ss(ct.tf(1, [1, 2, 2, 1])), 0.3)
+    a, b, c, d = ct.ssdata(ct.append(lag, lag))
+    for seed in range(10):
+        turn = np.random.default_rng(seed).standard_normal((6, 6))
+        back, tiny = np.linalg.inv(turn), 1e-12 * np.eye(6)
+        model = Model(turn @ a @ back, turn @ b, c @ back, d, tiny, tiny[:2, :2], 0 * c.T)
+        kalman = Filter(model.disturbed(1e3 * np.r_[model.B, d][:, :1]))
+        # The other loop gets only the floor that `disturbed` puts on every state.
+        floor = 1e-14 * np.sum((1e3 * model.B[:, 0]) ** 2) * np.eye(6)
+        process = back[3:] @ (tiny + floor) @ back[3:].T
+        open_loop = lag.C @ ct.dlyap(lag.A, (process + process.T) / 2) @ lag.C.T + floor[0, 0]
+        assert kalman.covariance[1, 1] <= 1.1 * open_loop.item()
