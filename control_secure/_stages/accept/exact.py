@@ -102,12 +102,30 @@ def _of_one_span(isolator: Isolator) -> list[Event]:
     """
     if isolator.is_lone:
         return lone_events(isolator)
-    found = describe(isolator, isolator.explain())
+    explanation = isolator.explain()
+    found = _by_kind(isolator, explanation.doubtful) if _is_tie(isolator, explanation) else []
+    found = found or describe(isolator, explanation)
     other = _after_first_liar(isolator) if _unsettled(found) else []
     starts = sorted(event.start for event in other)[:2]
     if not other or (all(e.is_settled for e in found) and np.ptp(starts) < 2 * GAP):
         return found
     return other if 2 * _unsettled(other) < _unsettled(found) else found
+
+
+def _is_tie(isolator: Isolator, explanation: Explanation) -> bool:
+    """Tell whether a noise-free sensor ties with inputs that it alone answers."""
+    best, tied = explanation.best, explanation.doubtful
+    return bool(
+        isolator.bank.exact and best and len(best) == len(tied.sensors) == 1 and tied.inputs
+    )
+
+
+def _by_kind(isolator: Isolator, tied: Hypothesis) -> list[Event]:
+    """Return the events of one of the `tied` channels, if their sensor's readings single it out."""
+    bank = isolator.bank
+    alone = _isolator(bank, isolator.rows, bank.sensors - tied.sensors)
+    found = lone_events(alone, tied) if alone and alone.is_lone else []
+    return found if all(event.is_settled for event in found) else []
 
 
 def _of_all_spans(isolator: Isolator) -> list[Event]:
@@ -116,6 +134,8 @@ def _of_all_spans(isolator: Isolator) -> list[Event]:
     explanation = UNEXPLAINED if isolator.is_lone else isolator.explain(1)
     # Some direction of the state explains much of any two spans.
     if (best := explanation.best) is None or best.plant or len(best) > 1:
+        return []
+    if _is_tie(isolator, explanation):
         return []
     found = describe(isolator, explanation)
     # Its shape decides between two channels, and a random one says little of several faults.

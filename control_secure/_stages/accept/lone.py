@@ -17,10 +17,10 @@ from ..score.exact import UNEXPLAINED, Explanation, Isolator
 from .description import NOTICED, describe
 
 
-def lone_events(isolator: Isolator) -> list[Event]:
-    """Return the events of an isolator whose pool is one sensor."""
+def lone_events(isolator: Isolator, among: Hypothesis | None = None) -> list[Event]:
+    """Return the events of an isolator whose pool is one sensor, with the channel `among` some."""
     bank, ranking = isolator.bank, isolator.ranking(HEALTHY)
-    channels = [cause for cause in ranking if not cause.plant]
+    channels = [cause for cause in ranking if not (cause.plant or (among and cause - among))]
     if (unexcited := isolator.unexcited()) or not channels:
         return describe(isolator, unexcited or UNEXPLAINED)
     best = channels[0]

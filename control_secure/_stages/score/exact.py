@@ -19,6 +19,8 @@ _CONFUSION = 5.0
 #: For one cause, two and three together: how many hypotheses are fitted, and how many of
 #: them are carried on to the next size.
 _TRIES, _BEAM = (4, 3, 2), (2, 1, 0)
+#: Without noise, a shape that is slightly off costs up to all but this share of a log likelihood.
+_ROUGH = 0.9
 MOST_CAUSES = len(_TRIES)
 
 
@@ -133,6 +135,7 @@ class Isolator(Hypotheses):
     def _with_rivals(self, found: Hypothesis) -> tuple[Hypothesis, Hypothesis]:
         """Put the likeliest cause that fits in each place; return them, and the doubtful."""
         doubtful, decisive = HEALTHY, self.decisive
+        share = _ROUGH if self.bank.exact else 1.0
         for cause in list(found):
             rest = found - cause
             ranking, fitting = {cause: -np.inf} | self.ranking(rest), list[Hypothesis]()
@@ -142,7 +145,7 @@ class Isolator(Hypotheses):
             # Without an onset the shapes decide nothing, and a plant event is the last resort.
             ranked = ranked if self.has_lead_in else [each for each in ranked if not each.plant]
             for other in dict.fromkeys([*ranked[: _TRIES[0]], *[cause] * (cause in ranked)]):
-                least = ranking[fitting[0]] - decisive if fitting else -np.inf
+                least = ranking[fitting[0]] * share - decisive if fitting else -np.inf
                 if self.has_lead_in and ranking[other] + self._forgiven(rest, other) < least:
                     continue
                 if other.plant and fitting:
