@@ -5,6 +5,7 @@ the rows are cut at a quiet gap. Each part gets its own initial state, so a bad 
 mark on what follows it. Where no few causes explain a span, its first liar is masked.
 """
 
+from bisect import bisect
 from itertools import pairwise
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from ..._numerics.arrays import OVERLAP, Subset, long_gaps, stretches
 from ..._progress import progress
 from ..bank import Bank
-from ..candidates.spans import GAP, MARGIN
+from ..candidates.spans import GAP, MARGIN, marked_by
 from ..events import Event, Hypothesis
 from ..score.exact import UNEXPLAINED, Explanation, Isolator
 from .description import describe
@@ -24,6 +25,8 @@ from .self_evident import Known, self_evident, widened
 _LONGEST_FILL = 512
 #: The first samples of a span, so many in turn, are asked for its first liar.
 _OPENINGS = (GAP // 2, 2 * GAP, 8 * GAP)
+#: An event may be misdated by so many samples.
+_EDGE = GAP // 3
 
 #: Some rows, and the spans in them that misfit.
 Part = tuple[slice, list[slice]]
@@ -69,10 +72,27 @@ def _within(bank: Bank, rows: slice, masked: Subset) -> list[Event]:
         isolator = _isolator(bank, rows, masked) if together else None
         found = (_of_one_span if len(spans) == 1 else _of_all_spans)(isolator) if isolator else []
         if found or len(spans) == 1:
-            events += _followed(bank, rows, masked, found, pending)
+            found = _followed(bank, rows, masked, found, pending)
+            events += found
+            for rest in _uncovered(isolator, found) if isolator and found else ():
+                events += _within(bank, rest, masked)
         else:
             pending.extend(_halves(rows, spans))
     return events
+
+
+def _uncovered(isolator: Isolator, events: list[Event]) -> list[slice]:
+    """Return the stretches between sensors' `events` that misfit, by ringing or by another fault.
+
+    A filter without those sensors cannot tell, but one that starts anew there can.
+    """
+    if any(event.cause != "sensor" for event in events):
+        return []
+    first, samples = isolator.rows.start, isolator.rows.stop - isolator.rows.start
+    spans = [slice(max(e.start - first - _EDGE, 0), e.stop - first + _EDGE) for e in events]
+    misfits = marked_by(isolator.spans, samples)
+    rests = (run for run in stretches(~marked_by(spans, samples)) if misfits[run].sum() > GAP)
+    return [slice(first + run.start, first + run.stop) for run in rests]
 
 
 def _followed(
@@ -175,11 +195,29 @@ def _after_first_liar(isolator: Isolator) -> list[Event]:
     bank, rows = isolator.bank, isolator.rows
     if not (first := _opener(isolator)) or isolator.fits(first):
         return []
+    if ended := _ended_alone(isolator, first):
+        return ended + _within(bank, slice(ended[-1].stop + 2, rows.stop), isolator.given)
     later = _within(bank, rows, isolator.given | first.sensors)
     # The first liar's estimate must not rest on the later ones.
     liars = isolator.given.union(*(e.channels for e in later if e.cause in ("sensor", "unknown")))
     alone = _isolator(bank, rows, liars) if bank.sensors - liars > first.sensors else None
     return describe(alone or isolator, Explanation(first)) + later
+
+
+def _ended_alone(isolator: Isolator, liar: Hypothesis) -> list[Event]:
+    """Return the events of a first `liar`, if they are over before the others misfit.
+
+    A filter that rings carries them into the next fault, which a new start does not.
+    """
+    bank, first, kept = isolator.bank, isolator.rows.start, isolator.kept(liar)
+    stops = range(first + isolator.span.start + 1, isolator.rows.stop)
+    stop = stops.start + bisect(
+        stops, False, key=lambda k: bank.detector(slice(first, k)).misfit(kept) > 1
+    )
+    stop -= GAP
+    opening = _isolator(bank, slice(first, stop), isolator.given)
+    events = describe(opening, Explanation(liar)) if opening else []
+    return events if all(e.is_settled and e.stop + GAP // 2 < stop for e in events) else []
 
 
 def _opener(isolator: Isolator) -> Hypothesis | None:
