@@ -1,4 +1,4 @@
-"""Plants with one sensor, whose readings any one cause can explain."""
+"""Sensors that no other checks, so that a fault of their input explains any of their readings."""
 
 from collections import Counter
 
@@ -8,12 +8,14 @@ import pytest
 
 import control_secure as cs
 from benchmarks import simulated_logs
+from benchmarks.online import run as watch
 from benchmarks.records import response
 from benchmarks.simulation import Rig, run, true_noise
 from control_secure._stages.accept.merging import merged
 from control_secure._stages.events import Event, Trace
 
 LAG = ct.ss(*ct.ssdata(ct.c2d(ct.ss(ct.tf(1, [1, 1.4, 1])), 0.3)), 1)
+LOOPS = ct.ss(*ct.ssdata(ct.append(LAG, ct.ss(0.9, 1, 1, 0, 1))), 1)
 ROWS = slice(200, 350)
 
 
@@ -74,3 +76,50 @@ def test_a_joined_events_estimate_spans_it_though_one_part_has_none():
     first = Event("unknown", 10, 50, (0,), "ambiguous", traces={0: Trace(np.ones(55))})
     (event,) = merged([first, Event("unknown", 60, 80, (0,), "ambiguous")])
     assert event.origin + len(event.traces[0].estimate) == event.stop == 80
+
+
+def of_two_loops(rig, seed=1):
+    """Return a behavior, and records of a faulty first input and of a biased first sensor."""
+    rng = np.random.default_rng(seed)
+    behavior = cs.learn_behavior(response(*rig.arrays(rng, 3000)[:2]))
+    (u, y, _), first = rig.arrays(rng, 500), np.array([1.0, 0.0])
+    faults = [fault(2.0), fault(np.linspace(0, 3, 150)[:, None]), fault(-u[ROWS, :1])]
+    moved = [y + run(LOOPS, each * first) for each in faults]
+    return behavior, u, moved, y + fault(2 * rig.size[0]) * first
+
+
+def test_without_noise_separate_loops_name_the_right_channel():
+    behavior, u, moved, biased = of_two_loops(Rig(LOOPS, 0.0, 0.0))
+    verdicts = [cs.identify_attacks(behavior, response(u, y)) for y in (*moved, biased)]
+    assert [v.attacked_inputs + v.attacked for v in verdicts] == [("u[0]",)] * 3 + [("y[0]",)]
+
+
+def test_under_the_fitted_score_an_actuator_seldom_gets_its_only_sensor_blamed():
+    blamed = []
+    for seed in range(3):
+        behavior, u, moved, biased = of_two_loops(Rig(LOOPS, kind="heavy"), seed)
+        verdicts = [cs.identify_attacks(behavior, response(u, y)) for y in (*moved, biased)]
+        assert verdicts.pop().attacked == ("y[0]",)
+        assert all("y[0]" not in each.attack_free for each in verdicts)
+        blamed += [bool(each.attacked) for each in verdicts]
+    assert np.mean(blamed) <= 0.25
+
+
+def causes_online(behavior, u, y, **options):
+    watch(monitor := cs.Monitor(behavior, **options), u, y)
+    return {(each.cause, each.channels) for each in monitor.incidents if each.kind}
+
+
+def test_nor_does_the_monitor_blame_it():
+    behavior, u, moved, biased = of_two_loops(Rig(LOOPS))
+    for y in moved:
+        assert causes_online(behavior, u, y) <= {("input", ("u[0]",))}
+    assert causes_online(behavior, u, biased, trusted=["u[0]"]) == {("sensor", ("y[0]",))}
+
+
+def test_nor_does_it_blame_the_input_of_a_lone_sensor():
+    rig, rng = Rig(LAG), np.random.default_rng(1)
+    behavior, (u, y, _) = cs.learn_behavior(rig.record(rng, 3000)), rig.arrays(rng, 500)
+    hump = fault(np.sin(np.linspace(0, np.pi, 150))[:, None])
+    watch(monitor := cs.Monitor(behavior), u, y + hump)
+    assert {each.cause for each in monitor.incidents} == {"unknown"}

@@ -76,3 +76,15 @@ def test_a_finding_late_in_a_long_misfit_does_not_clear_the_rest(rng):
     error[900:915] += 6
     (found,) = faults_of(error, 0 * error, np.ones(1), [slice(100, 950)])
     assert (found.start, found.stop) == (100, 950)
+
+
+def test_faults_that_a_ringing_filter_runs_together_keep_their_own_rows(data):
+    rig = Rig(sampled(records.slicot()["ctdsx_1_9"]), feedback=True)
+    u, y, _ = rig.arrays(np.random.default_rng(2), 1400)
+    faults = [(0, 260, 340), (0, 410, 490), (1, 700, 900), (0, 1100, 1200)]
+    false = np.zeros(y.shape, dtype=bool)
+    for j, start, stop in faults:
+        y[start:stop, j] += 2 * rig.size[j]
+        false[start:stop, j] = True
+    blamed = (by_model(rig, response(u, y)).timeline == "attacked").to_numpy()
+    assert np.sum(blamed != false) <= 0.1 * false.sum()

@@ -58,7 +58,8 @@ def by_fitted_score(bank: LearnedBank, copies: Known) -> list[Event]:
     def labelled(event: Event) -> Event:
         """Put an input in its place among all, and name a sensor's fault after an exact copy."""
         if not event.findings:
-            return event
+            inputs = frozenset(used[i] for i in event.rivals.inputs)
+            return replace(event, rivals=replace(event.rivals, inputs=inputs))
         ((k, found),) = event.findings.items()
         if event.cause == "input":
             findings, traces = {used[k]: found}, {used[k]: event.traces[k]}

@@ -10,6 +10,7 @@ parameters that explain a sum of squares q, its log likelihood ratio is that of 
 ``q / 2 - k (1 + log(q / k)) / 2``. The state before the oldest block is unknown.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -77,11 +78,15 @@ class Fit:
 
 
 class Limits(NamedTuple):
-    """A hypothesis is made of the `suspects` (c,), with at most so many `sensors` and `causes`."""
+    """A hypothesis is made of the `suspects` (c,), with at most so many `sensors` and `causes`.
+
+    Some inputs have a `sole` sensor that answers them.
+    """
 
     suspects: Mask
     sensors: int
     causes: int
+    sole: dict[int, int]
 
 
 class Evidence:
@@ -101,6 +106,7 @@ class Evidence:
         self._scale = float(max(np.linalg.norm(blocks) / _LARGEST, roughest / LARGEST_BLOCK, 1.0))
         self._frozen: Array = np.zeros(self._sensors)
         self._designs: dict[Hypothesis, Array] = {}
+        self._varying: dict[Hypothesis, float] = {}
         self._response = update.response[:, : min(lags[-1] + 1, WINDOW) + 2]
         start = self._blocks(np.diff(self._response, axis=1), lags[-1:], 0.0)[:, 0]
         self._start = solve_lower(_Nested(start, blocks.ravel()).lower, start)
@@ -127,6 +133,10 @@ class Evidence:
         many = Hypothesis(frozenset(np.flatnonzero(gross & suspects[-self._sensors :]).tolist()))
         if 1 < len(many) <= min(limits.sensors, self.update.used.sum() / 2):
             fits += [self._fit(many)] * all(fit.hypothesis != many for fit in fits)
+        for other in [each for fit in fits[1:] for each in self._exchanged(fit, limits)]:
+            same = [fit for fit in fits if fit.hypothesis == other.hypothesis]
+            fits = [fit for fit in fits if fit not in same]
+            fits.append(max([other, *same], key=lambda fit: fit.odds))
         return dict(zip(fits, softmax([fit.odds for fit in fits]).tolist(), strict=True))
 
     def columns(self, hypothesis: Hypothesis) -> Array:
@@ -206,10 +216,28 @@ class Evidence:
         # All blocks bear on a direction, so its parameters cost more than those of one block.
         varying = _ratio(explained, counts) - parameter_price(explained / 2, fitted)
         ratios = np.maximum(varying, _ratio(shaped, count + fitted).max(axis=0))
-        prior = _FURTHER * (count - 1) - len(hypothesis.sensors) * np.log(self._sensors)
+        self._varying[hypothesis] = float(varying.max())
+        odds = float(ratios.max()) + self._prior(hypothesis)
+        return Fit(hypothesis, odds, int(ratios.argmax()) + 1)
+
+    def _prior(self, hypothesis: Hypothesis) -> float:
+        prior = _FURTHER * (len(hypothesis) - 1) - len(hypothesis.sensors) * np.log(self._sensors)
         prior += len(hypothesis.inputs) * (_INPUTS - np.log(max(len(self._inputs), 1)))
         prior += _PLANT * hypothesis.plant + self._frozen[sorted(hypothesis.sensors)].sum()
-        return Fit(hypothesis, float(ratios.max() + prior), int(ratios.argmax()) + 1)
+        return float(prior)
+
+    def _exchanged(self, fit: Fit, limits: Limits) -> Iterator[Fit]:
+        """Yield a fit with an input in place of its sole sensor, or the reverse.
+
+        A fault of either that is free in each sample does just as well. Only the blocks would make
+        them differ.
+        """
+        for i, j in limits.sole.items():
+            if limits.suspects[[i, j - self._sensors]].all() and self.update.used[j]:
+                pair = Hypothesis(frozenset([j]), frozenset([i]))
+                other = fit.hypothesis - pair | pair - fit.hypothesis
+                if len(other) == len(fit.hypothesis) and len(other.sensors) <= limits.sensors:
+                    yield Fit(other, self._varying[fit.hypothesis] + self._prior(other), fit.blocks)
 
     def _nameless(self, drive: float = 1.0) -> Fit:
         energy = np.cumsum(np.sum(self._target.reshape(-1, self._sensors) ** 2, axis=1))

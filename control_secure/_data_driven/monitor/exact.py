@@ -16,6 +16,7 @@ import numpy as np
 from ..._numerics.arrays import Array, Indices, Mask, triangular
 from ..._stages.candidates.spans import GAP
 from ..._stages.events import Hypothesis
+from ..._stages.evidence.isolability import sole_sensors
 from ..behavior.contents import Learned
 from ..learning.excitation import NOVEL, novel_inputs
 from .charts import BATCH, SHIFTS, Charts
@@ -73,6 +74,8 @@ class ExactJudge(Judge):
         self._lookout = Lookout(self.predictor, charts, self.baseline.tolerance)
         #: The sensors among the causes.
         self._own = slice(self.inputs, PLANT)
+        alone = self.predictor.steady.sizes[self.sensors : 2 * self.sensors]
+        self._sole = sole_sensors(self.model, self.inputs, alone)
         # The first alarm will need this, and has enough else to do.
         _ = self.predictor.steady.update(self.predictor.usual).response
         self._prepare_for_calm()
@@ -174,11 +177,14 @@ class ExactJudge(Judge):
         evidence = Evidence(look.update, lags, sums, self.predictor.columns[1 : 1 + self.inputs])
         alone = look.update.law.sizes[self.sensors : 2 * self.sensors]
         gross = look.update.used & (np.abs(look.errors) > 2 * self._lookout.charts.gate * alone)
+        # As many causes as there are sensors would explain any readings.
+        spare = look.update.used.sum() - _unknown_inputs(own, self.inputs) - 1
         limits = Limits(
             self.suspects & ~own.settled[:PLANT],
             self.most - own.base.out.sum(),
             # A trial that fits shows that no more causes are needed.
-            own.tried.sum() if own.trial.running and own.trial_fits else MOST_CAUSES,
+            min(own.tried.sum() if own.trial.running and own.trial_fits else MOST_CAUSES, spare),
+            self._sole,
         )
         frozen = self._lookout.charts.frozen(memory.recent(memory.rows, BATCH)[:, : self.sensors])
         fits = evidence.weighed(limits, gross, frozen, 1e50 if novel else drive)
@@ -203,7 +209,8 @@ class ExactJudge(Judge):
         some_sensor = np.dot(list(fits.values()), marks[:, self._own].any(axis=1)) > _SURE
         own.doubt[tried[self._own] & (gross | some_sensor)] = HELD
         nameless = "unexcited" if novel else "beyond" if drive > 1 else "unexplained"
-        basis = nameless if tried[UNKNOWN] else "ambiguous"
+        causes.rivals[:PLANT] |= limits.suspects & (spare < 1)
+        basis = nameless if tried[UNKNOWN] and (spare > 0 or novel or drive > 1) else "ambiguous"
         young = now - own.opened < GAP or (causes.rivals.sum() == 1 and not tried[UNKNOWN])
         causes.basis[UNKNOWN] = BASES.index("pending" if young else basis)
 
@@ -288,7 +295,7 @@ class ExactJudge(Judge):
 
     def _set_status(self, memory: Memory, sample: Sample) -> None:
         own = memory.own
-        unknowns = own.settled[: self.inputs].sum() + own.settled[PLANT]
+        unknowns = _unknown_inputs(own, self.inputs)
         blind = memory.seen < memory.ready or unknowns >= self.sensors - own.base.out.sum()
         status = np.maximum(own.doubt, UNDECIDED * blind) * self.doubtable
         status[sample.absurd] = HELD
@@ -359,6 +366,10 @@ class ExactJudge(Judge):
     def _doubts_rounding(self, memory: Memory) -> bool:
         age = memory.seen - memory.own.opened
         return age in (0, 4, 15, 63, WINDOW - 1) or (memory.own.opened > 0 and not age % WINDOW)
+
+
+def _unknown_inputs(own: ExactMemory, inputs: int) -> int:
+    return int(own.settled[:inputs].sum() + own.settled[PLANT])
 
 
 def _patience(before: int, waited: int) -> int:

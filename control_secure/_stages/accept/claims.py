@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..._numerics.arrays import Array, Mask, rms, subset_of
-from ..events import SHOWN, Event, Hypothesis, Trace, shifted
+from ..events import HEALTHY, SHOWN, Event, Hypothesis, Trace, shifted
 from ..evidence.diagnosis import UNINFORMED, as_actuator, diagnose_near, evidence_over_time
 from ..evidence.table import Reference
 from ..residuals.views import OWN, Residuals
@@ -100,16 +100,16 @@ def described(claim: Claim, live: Residuals, reference: Reference, log: Log) -> 
 
 
 def concluded(
-    event: Event | None, odds: float, blamed: bool, or_plant: bool = False
+    event: Event | None, odds: float, blamed: bool, rivals: Hypothesis = HEALTHY
 ) -> list[Event]:
     """Return a claim's event with its confidence.
 
-    Unless `blamed`, a sensor is only undecided: its fault is faint, or it is that `or_plant`.
+    Unless `blamed`, a sensor is only undecided: its fault is faint, or it has `rivals`.
     """
     if event is None or not (blamed or event.cause == "sensor"):
         return []
     event, sensors = replace(event, confidence=float(expit(odds))), frozenset(event.channels)
-    basis, rivals = "ambiguous" if or_plant else "weak", Hypothesis(sensors, plant=or_plant)
+    basis, rivals = "ambiguous" if rivals else "weak", rivals | Hypothesis(sensors)
     doubt = replace(event, cause="unknown", basis=basis, undecided=sensors, findings={})
     return [event if blamed else replace(doubt, rivals=rivals)]
 

@@ -6,7 +6,7 @@ mark on what follows it. Where no few causes explain a span, its first liar is m
 """
 
 from bisect import bisect
-from itertools import pairwise
+from itertools import pairwise, takewhile
 
 import numpy as np
 
@@ -196,7 +196,7 @@ def _after_first_liar(isolator: Isolator) -> list[Event]:
     if not (first := _opener(isolator)) or isolator.fits(first):
         return []
     if ended := _ended_alone(isolator, first):
-        return ended + _within(bank, slice(ended[-1].stop + 2, rows.stop), isolator.given)
+        return ended + _within(bank, slice(ended[-1].stop + _EDGE, rows.stop), isolator.given)
     later = _within(bank, rows, isolator.given | first.sensors)
     # The first liar's estimate must not rest on the later ones.
     liars = isolator.given.union(*(e.channels for e in later if e.cause in ("sensor", "unknown")))
@@ -205,19 +205,20 @@ def _after_first_liar(isolator: Isolator) -> list[Event]:
 
 
 def _ended_alone(isolator: Isolator, liar: Hypothesis) -> list[Event]:
-    """Return the events of a first `liar`, if they are over before the others misfit.
+    """Return the events of a first `liar` that are over before the other sensors misfit.
 
-    A filter that rings carries them into the next fault, which a new start does not.
+    A filter that rings carries them into the next fault, which one that starts anew does not.
     """
     bank, first, kept = isolator.bank, isolator.rows.start, isolator.kept(liar)
+
+    def misfits(stop: int) -> bool:
+        return bank.detector(slice(first, stop)).misfit(kept) > 1
+
     stops = range(first + isolator.span.start + 1, isolator.rows.stop)
-    stop = stops.start + bisect(
-        stops, False, key=lambda k: bank.detector(slice(first, k)).misfit(kept) > 1
-    )
-    stop -= GAP
-    opening = _isolator(bank, slice(first, stop), isolator.given)
+    stop = stops.start + bisect(stops, False, key=misfits) - GAP
+    opening = _isolator(bank, slice(first, stop), isolator.given) if stop > stops.start else None
     events = describe(opening, Explanation(liar)) if opening else []
-    return events if all(e.is_settled and e.stop + GAP // 2 < stop for e in events) else []
+    return list(takewhile(lambda e: e.is_settled and e.stop + _EDGE < stop, events))
 
 
 def _opener(isolator: Isolator) -> Hypothesis | None:

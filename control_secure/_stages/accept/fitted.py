@@ -16,7 +16,7 @@ from ..._numerics.arrays import Array, overlapping_blocks, stretches
 from ..._progress import progress
 from ..candidates.spans import GAP, shrunk, spans_of
 from ..candidates.stretches import best_apart
-from ..events import Event, shifted
+from ..events import Event, Hypothesis, shifted
 from ..evidence.misfit import WINDOWS, misfit_of
 from ..evidence.table import Reference
 from ..residuals.views import OWN, Residuals
@@ -103,11 +103,13 @@ class _Block:
         return min(odds + self._lead(claim, self.rivals[claim], self.threshold - odds), _CLOSE)
 
     def _concluded(self, claim: Claim, event: Event | None, odds: float) -> list[Event]:
-        """Return a masked claim's event. Before a sensor is blamed, a disturbance is its rival."""
+        """Return a masked claim's event. Before a sensor is blamed, its rivals are weighed."""
         if odds <= self.threshold or claim.odds == CERTAIN or claim.channel < self.inputs:
             return concluded(event, odds, odds > self.threshold)
         odds -= self.isolation.beside_disturbance(claim, self.masked, odds - self.threshold)
-        return concluded(event, odds, odds > self.threshold, or_plant=True)
+        inputs = self.isolation.tied_inputs(claim, self.masked)
+        rivals = Hypothesis(inputs=inputs, plant=odds <= self.threshold)
+        return concluded(event, odds, not rivals, rivals)
 
     def _beside_plant(self, claim: Claim, misfit: Array | float) -> float:
         drive = self.log.drive[claim.rows] * (claim.channel >= self.inputs)

@@ -75,6 +75,15 @@ class Isolation:
         left = self._observers.left_by_disturbance(inputs, u, y)[span].mean()
         return fitted.common_cause(rise / max(left, 1.0))
 
+    def tied_inputs(self, claim: Claim, masked: Iterable[Claim]) -> Subset:
+        """Return the inputs whose fault would do as well as a sensor's."""
+        out = frozenset(c.channel for c in masked if c.overlap(claim) > 0) - {claim.channel}
+        first = max(claim.start - _LEAD_IN, 0)
+        log = self._log[first : claim.stop + _LEAD_IN]
+        span = slice(claim.start - first, claim.stop - first)
+        inputs = self._observers.likelier_inputs(claim.channel, out, log.u, log.y, span)
+        return inputs.intersection(log.suspects)
+
     def drifts(self, channels: list[int], without: Subset) -> list[Claim]:
         """Return the likeliest fault of the `channels` that lasts to the last row, if it is a ramp.
 

@@ -15,9 +15,11 @@ from ..._filtering.gaps import predict
 from ..._filtering.kalman import Filter, Model
 from ..._numerics.arrays import Array, Mask, Subset
 from ..._numerics.recent import recent
+from ..residuals.smoother import fault_columns
 from ..residuals.views import Extension, channels_of
 from .drift import Lasting, lasting_faults
-from .likelihood import refined_direction
+from .isolability import sole_sensors
+from .likelihood import Evidence, refined_direction
 from .misfit import WINDOWS, widened
 
 #: The variance of an unknown input, in units of its clean one.
@@ -75,6 +77,26 @@ class Observers:
             kalman = Filter(kalman.model.disturbed(column[:, None]))
             errors = predict(kalman, u, y)[1]
         return np.asarray(np.mean((errors @ kalman.whitener.T) ** 2, axis=1))
+
+    def likelier_inputs(
+        self, channel: int, without: Subset, u: Array, y: Array, span: slice
+    ) -> Subset:
+        """Return the inputs that a sensor alone answers, and whose fault is likelier than its own.
+
+        A filter without either fits, so only the fault's shape can tell.
+        """
+        out = np.isin(range(self._inputs + y.shape[1]), list(without))
+        kalman, j = self._filter(without, out)[0], np.count_nonzero(~out[self._inputs : channel])
+        sole = sole_sensors(kalman.model, self._inputs, np.sqrt(np.diag(kalman.covariance)))
+        if not (tied := [i for i in sole if sole[i] == j and i not in without]):
+            return frozenset()
+        u, y, _ = self._seen(out, u, y)
+        evidence = Evidence(kalman, predict(kalman, u, y)[1], 1.0, span)
+        state, direct = (columns.T for columns in fault_columns(kalman.model, self._inputs))
+        own = max(evidence.of(state[self._inputs + j], direct[self._inputs + j], y[:, j], True))
+        return frozenset(
+            i for i in tied if max(evidence.of(state[i], direct[i], u[:, 1 + i])) > own
+        )
 
     def _filter(self, without: Subset, out: Mask) -> tuple[Filter, Array]:
         return recent(self._known, without, lambda: self._calibrated(out), _KEPT)
