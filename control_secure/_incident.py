@@ -216,6 +216,7 @@ def reason_of(event: Event, channels: Channels) -> str:
         "own past": (
             f"Nothing but its own past speaks against {it}: the other channels say too little."
         ),
+        "kind": "Such a fault accounts for the readings, and no other cause does as well.",
         "input alone": f"The input contradicts {it}.",
         "direction": (
             "The plant was disturbed or has changed; the sensors agree once that is allowed for."

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ._details import STATUSES, Details
 from ._incident import Incident, incident_of, reason_of, sentence_of
-from ._numerics.arrays import Array, Mask, Subset, long_gaps, run_lengths, subset_of
+from ._numerics.arrays import HUGE, Array, Mask, Subset, long_gaps, run_lengths, subset_of
 from ._records.knowledge import LeftOut, rows_of
 from ._records.record import Channels, Record, Response, listing
 from ._stages.candidates.spans import GAP
@@ -346,6 +346,7 @@ def _unseen(y: Array, untested: Mask) -> Subset:
     """Return the sensors that go untested for long, or then read what they otherwise never do."""
     if not untested.any():
         return frozenset()
+    y = y.clip(-HUGE, HUGE)
     low, high = (bound.reduce(y[~untested], initial=np.nan) for bound in (np.fmin, np.fmax))
     odd = np.abs(y[untested] - (low + high) / 2) > high - low
     return subset_of(odd.any(axis=0) | np.any(run_lengths(untested) > GAP))

@@ -4,6 +4,7 @@ Shapes throughout the package: n states, m inputs, p sensors, T samples. Time go
 down the rows. docs/method.rst gives the sources in full.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -136,13 +137,19 @@ class Filter:
                 break
             except np.linalg.LinAlgError:
                 if extra is None:
-                    raise
+                    # The damped model is stable without any gain, so Newton's method can start.
+                    self.gain, self.transition = 0 * own.S, own.A
+                    self.whitener: Array = np.eye(len(own.R))
+                    self.memory = _memory(own.A)
+                    self._refine()
+                    break
                 q, r = (part + extra * np.diag(np.diag(part)) for part in (own.Q, own.R))
                 own = replace(own, Q=q + extra * np.diag(r).min() * np.eye(own.order), R=r)
                 if extra == 1:
                     own = self.model = replace(own, A=0.99 * own.A / own.radius, S=0 * own.S)
         if own is not self.model:
-            self._refine()
+            with suppress(np.linalg.LinAlgError):
+                self._refine()
         self._starts: dict[int, tuple[Array, Array]] = {}
 
     def _solve(self, model: Model) -> None:
@@ -170,12 +177,9 @@ class Filter:
             error = observability_factor(self.transition.T, driving, self.memory)
             both = triangular(error @ np.vstack([model.C, model.A]).T, noise)[:sensors]
             both *= np.sign(np.diag(both))[:, None]
-            try:
-                whitener = np.linalg.inv(both[:, :sensors]).T
-                gain = both[:, sensors:].T @ whitener
-                self.memory = _memory(transition := model.A - gain @ model.C)
-            except np.linalg.LinAlgError:
-                return
+            whitener = np.asarray(np.linalg.inv(both[:, :sensors]).T, dtype=float)
+            gain = both[:, sensors:].T @ whitener
+            self.memory = _memory(transition := model.A - gain @ model.C)
             gained = np.log(np.diag(whitener) / np.diag(self.whitener)).sum()
             self.error, self.covariance = error.T @ error, both[:, :sensors].T @ both[:, :sensors]
             self.whitener, self.weight = whitener, whitener.T @ whitener

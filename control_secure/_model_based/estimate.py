@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._filtering.kalman import Model
-from .._numerics.arrays import Array
+from .._numerics.arrays import HUGE, Array
 from .._records import arguments
 from .._records.record import Response, System, unpack
 from .._stages.events import Event
@@ -167,7 +167,8 @@ def _is_noise_free(result: StateEstimate) -> bool:
     # A sensor that fits exactly shows a noise-free plant, unless it just stands still.
     readings = verdict._details.record.y[:, kept]
     # Noise on the others is taken as their own, unless it drowns their signal.
-    signal = dict(zip(verdict.sensors, np.std(verdict.reconstructed.y, axis=1), strict=True))
+    spreads = verdict.reconstructed.y.clip(-HUGE, HUGE).std(axis=1)
+    signal = dict(zip(verdict.sensors, spreads, strict=True))
     drowned = any(size > signal[label] for label, size in verdict.size.items())
     noisy = set(verdict.kind.values()) == {"noise"} and not drowned
     return not noisy and (not any(kept) or bool(np.any(np.abs(np.diff(readings, axis=0)) > 0)))

@@ -200,7 +200,7 @@ class EstimationProblem:
 def _drowned(bank: ModelBank, states: Array) -> Subset:
     """Return the sensors whose readings, unlike the others', are mostly noise."""
     signal = bridged(states @ bank.model.C.T + bank.u @ bank.model.D.T).std(axis=0)
-    ratio = np.sqrt(np.diag(bank.model.R)) / (signal + 1e-300)
+    ratio = np.sqrt(np.diag(bank.model.R)) / (signal + 1e-100)
     typical = np.quantile(ratio, 0.5, method="lower")
     return subset_of((ratio > max(1.0, _ODD_NOISE * typical)) & (signal > 0))
 

@@ -132,3 +132,12 @@ def test_an_unknown_input_of_one_loop_leaves_the_others_as_quiet_as_they_were():
         process = back[3:] @ (tiny + floor) @ back[3:].T
         open_loop = lag.C @ ct.dlyap(lag.A, (process + process.T) / 2) @ lag.C.T + floor[0, 0]
         assert kalman.covariance[1, 1] <= 1.1 * open_loop.item()
+
+
+def test_noises_of_absurdly_unlike_sizes_still_give_a_stable_filter():
+    for seed in range(200):
+        a, b, c, d = ct.ssdata(random_plant(np.random.default_rng(seed), 3, 2, 2))
+        noises = 1e101 * (b @ b.T + 0.1 * np.eye(3)), np.diag([1e118, 1e-12]), 0 * c.T
+        kalman = Filter(Model(1.03 * a / np.abs(np.linalg.eigvals(a)).max(), b, c, d, *noises))
+        assert np.abs(np.linalg.eigvals(kalman.transition)).max() < 1
+        assert np.all(np.diag(kalman.covariance) >= 0.99 * np.diag(noises[1]))

@@ -38,6 +38,7 @@ def test_the_sensors_fault_is_not_the_inputs(lone, kind):
     (incident,) = verdict.incidents
     assert (incident.cause, incident.kind) == ("sensor", {"y[0]": kind})
     assert (incident.start, incident.end) == pytest.approx((ROWS.start, ROWS.stop), abs=3)
+    assert incident.reason.startswith("Such a fault accounts")
     assert incident.size["y[0]"] == pytest.approx(sigma if kind == "bias" else 2, rel=0.1)
 
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import HUGE, Array
 from ..._stages.candidates.spans import GAP
 from ..._stages.events import SHOWN, Event, Finding, Trace
 from ..._stages.evidence.diagnosis import LONGEST_DELAY
@@ -87,7 +87,7 @@ class Fault:
 
 def everyday_faults(bank: LearnedBank, y: Array, events: list[Event]) -> list[Fault]:
     """Return the faults that explain some of the `events` of the unscaled readings `y`."""
-    found: list[Fault] = []
+    found, y = list[Fault](), y.clip(-HUGE, HUGE) if events else y
     for event in sorted(events, key=lambda each: each.start - each.stop):
         # Without noise, rival explanations are exact, and none is to be preferred.
         if event.cause == "input" or (bank.exact and event.basis == "ambiguous"):
@@ -175,7 +175,7 @@ def _swaps(
         hinted = np.isin(range(len(own)), list(beside)) | (distances < distances[j])
         for k in np.flatnonzero(hinted & (np.maximum(own, theirs) < _PLAUSIBLE)).tolist():
             if k != j and (k in beside or distances[k] == distances.min()):
-                strangeness[min(j, k), max(j, k)] = distances[k] / (distances[j] + 1e-300)
+                strangeness[min(j, k), max(j, k)] = distances[k] / (distances[j] + 1e-100)
     for j, k in sorted(strangeness, key=strangeness.__getitem__)[:_TRIED]:
         yield Fault((j, k), event.start, event.stop, f"a swap of {labels[j]} and {labels[k]}")
 

@@ -195,7 +195,7 @@ def _after_first_liar(isolator: Isolator) -> list[Event]:
     bank, rows = isolator.bank, isolator.rows
     if not (first := _opener(isolator)) or isolator.fits(first):
         return []
-    if ended := _ended_alone(isolator, first):
+    if rows.stop - rows.start <= 2 * OVERLAP and (ended := _ended_alone(isolator, first)):
         return ended + _within(bank, slice(ended[-1].stop + _EDGE, rows.stop), isolator.given)
     later = _within(bank, rows, isolator.given | first.sensors)
     # The first liar's estimate must not rest on the later ones.

@@ -4,6 +4,7 @@ A fault of that sensor, of any input or of the plant can then give any readings 
 is named only if a fault of a known kind, with its few parameters, leaves no misfit.
 """
 
+from dataclasses import replace
 from functools import reduce
 from operator import or_
 
@@ -34,7 +35,7 @@ def lone_events(isolator: Isolator, among: Hypothesis | None = None) -> list[Eve
         # Without noise, no random shape can rival one that fits.
         rivals.update(() if bank.exact else isolator.rivals_of(best))
         if rivals == {best}:
-            return found[best]
+            return [replace(event, basis="kind") for event in found[best]]
         doubtful = reduce(or_, rivals, best)
     return describe(isolator, Explanation(best, doubtful, "ambiguous"))
 

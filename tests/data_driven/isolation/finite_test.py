@@ -6,6 +6,7 @@ import pytest
 import control_secure as cs
 from benchmarks.habits import lags
 from benchmarks.records import response
+from benchmarks.simulation import Rig, random_plant
 
 ODDITIES = {
     "constant": lambda rng, z, k: np.full(len(z), 3.0),
@@ -49,3 +50,17 @@ def test_odd_channels_get_a_verdict_or_a_reason(seed):
             *verdict.sensors
         ]
         assert all(0 <= each.confidence <= 1 for each in verdict.incidents)
+
+
+@pytest.mark.parametrize("code", [np.inf, 1e300])
+@pytest.mark.parametrize("samples", [8, 300])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_sensor_that_reads_an_absurd_code_is_not_cleared(code, samples):
+    rng = np.random.default_rng(0)
+    rig = Rig(random_plant(rng, 3, 2, 2))
+    behavior, (u, y, _) = cs.learn_behavior(rig.record(rng, 1500)), rig.arrays(rng, samples)
+    y[samples // 4 :, 0], y[:, 1] = code, y[0, 1]
+    u[-1] = np.nan
+    live = response(u, y)
+    by_model = cs.secure_state_estimate(rig.plant, live).verdict
+    assert "y[0]" not in cs.identify_attacks(behavior, live).attack_free + by_model.attack_free
