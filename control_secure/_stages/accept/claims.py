@@ -12,7 +12,7 @@ from ..candidates.spans import GAP
 from ..events import HEALTHY, SHOWN, Event, Hypothesis, Trace, shifted
 from ..evidence.diagnosis import UNINFORMED, as_actuator, diagnose_near, evidence_over_time
 from ..evidence.table import Reference
-from ..residuals.views import OWN, Residuals
+from ..residuals.views import FARTHEST, OWN, Residuals
 
 #: The log odds of an exact copy that chance or rest would not give.
 CERTAIN = 10.0
@@ -53,6 +53,13 @@ class Log:
             both[max(start - margin, 0) : stop + margin, 1 + j] = np.nan
         return np.hsplit(both, [self.u.shape[1]])
 
+    def cells(self, claims: Iterable["Claim"]) -> Mask:
+        """Return the readings (c, T) that `claims` cover."""
+        marked = np.zeros_like(self.copied)
+        for claim in claims:
+            marked[claim.channel, claim.rows] = True
+        return marked
+
 
 class Claim(NamedTuple):
     """That a channel was false from `start` up to `stop`, and the log `odds` of that.
@@ -76,6 +83,9 @@ class Claim(NamedTuple):
     def is_mostly_in(self, other: "Claim") -> bool:
         return 2 * self.overlap(other) > self.stop - self.start
 
+    def is_part_of(self, other: "Claim") -> bool:
+        return self.channel == other.channel and self.is_mostly_in(other)
+
     def widened(self) -> "Claim":
         return Claim(self.odds, self.channel, *self.hull) if self.hull else self
 
@@ -88,6 +98,9 @@ def described(claim: Claim, live: Residuals, reference: Reference, log: Log) -> 
     span, spread = slice(start - rows.start, stop - rows.start), reference.spread[:OWN, j]
     view = int(np.argmax(rms(live.deviation[:OWN, j, start:stop].T) / spread))
     reading, error = live.reading[j, rows], live.deviation[view, j, rows]
+    if j >= inputs:  # The residuals have an error code cut off, but its size is to be told.
+        cut = np.nan_to_num(log.y[rows, j - inputs].clip(-FARTHEST, FARTHEST) - reading)
+        reading, error = reading + cut, error + cut
     seen = np.where(live.present[j, rows], error, np.nan)
     if rms(seen[span]) <= log.tolerance[j]:
         return None

@@ -4,7 +4,7 @@ In each round the best candidates that do not overlap are accepted, their readin
 and the residuals are formed again. What then still misfits is put down to the plant.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +12,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 from scipy.special import expit
 
-from ..._numerics.arrays import Array, overlapping_blocks, stretches
+from ..._numerics.arrays import Array, Mask, overlapping_blocks, stretches
 from ..._progress import progress
 from ..candidates.spans import GAP, shrunk, spans_of
 from ..candidates.stretches import best_apart
@@ -25,7 +25,7 @@ from .choice import claims_of
 from .claims import CERTAIN, Claim, Log, concluded, described, plant_event
 from .isolation import RIVALS, Isolation
 from .merging import merged
-from .outliers import without_outliers
+from .outliers import spike_events, without_outliers
 
 #: At most so many channels are found to be false at one time.
 _ROUNDS = 9
@@ -57,14 +57,12 @@ class _Block:
 
     def __init__(self, reference: Reference, log: Log, threshold: float, size: float) -> None:
         self.reference, self.threshold, self.size = reference, threshold, size
+        #: The log odds of a misfit from which a sample is in an incident.
+        self.limit = threshold + max(size - fitted.PLANT_ROOM, 0)
         live = reference.views(log.u, log.y)
         self.log, mended, outliers = without_outliers(reference, log, live)
         #: The outliers that noise would not give, each with its event.
-        self.spikes = {
-            claim: described(claim._replace(odds=CERTAIN), live, reference, log)
-            for claim in outliers
-            if claim.odds > threshold
-        }
+        self.spikes = spike_events(reference, log, live, outliers, threshold)
         self.score, self.inputs = fitted.shipped(), reference.views.inputs
         self.isolation = Isolation(reference.observers, self.log)
         #: The claims whose readings are masked, in order, each with its event.
@@ -87,7 +85,7 @@ class _Block:
         for claim in self._doubtful(left + self._instead_of_inputs(odds), upsets):
             events += concluded(self._described(claim.widened()), claim.odds, False)
         for claim, event in self.spikes.items():
-            if not any(c.channel == claim.channel and claim.is_mostly_in(c) for c in self.masked):
+            if not any(map(claim.is_part_of, self.masked)):
                 events += concluded(event, claim.odds, self._has_room(claim))
         return events + upsets
 
@@ -100,10 +98,47 @@ class _Block:
         left, order = self._rounds(log.suspects), list(self.masked)[len(runs) :]
         # What was accepted beside a liar that still counted is weighed again without that one.
         hasty = [c for k, c in enumerate(order) if any(map(c.is_mostly_in, order[k + 1 :]))]
-        if not hasty:
-            return left
-        self._mask([], hasty)
-        return self._rounds(self._channels(hasty + left))
+        if hasty:
+            self._mask([], hasty)
+            left = self._rounds(self._channels(hasty + left))
+        if groups := list(self._groups()):
+            self._weigh(groups)
+            left = self._rounds(log.suspects)
+        return left
+
+    def _groups(self) -> Iterator[set[Claim]]:
+        """Yield claims, with no odds yet, of several sensors that would account for an upset."""
+        for span in self._upsets():
+            whole = Claim(-np.inf, 0, span.start, span.stop)
+            over = [claim for claim in self.masked if whole.is_mostly_in(claim)]
+            out = frozenset(c.channel for c in over)
+            sure = frozenset(c.channel for c in over if c.odds > self.threshold)
+            liars = self.isolation.liars(span, out)
+            # Among sensors that repeat each other, the honest ones may be a minority as well.
+            if len(liars) > 1 and not self.isolation.liars(span, sure, spared=liars):
+                start, stop = max(span.start - GAP, 0), min(span.stop + GAP, len(self.misfit))
+                yield {Claim(-np.inf, j, start, stop) for j in liars}
+
+    def _weigh(self, groups: list[set[Claim]]) -> None:
+        """Judge each sensor of some `groups` without its fellows, until one of them is not false.
+
+        Sensors that fail at once upset each other's estimates, so that none stands out alone.
+        """
+        trial = sorted(set().union(*groups))
+        parts = [c for c in self.masked if c.odds < CERTAIN and any(map(c.is_part_of, trial))]
+        self._mask(trial, parts)
+        while groups:
+            j = min(claim.channel for group in groups for claim in group)
+            own = [claim for claim in trial if claim.channel == j]
+            self._mask([], own, self.log.cells(own))
+            self._rounds([j])
+            found = {
+                c: [x for x in self.masked if x.channel == j and x.overlap(c) > 0] for c in own
+            }
+            cleared = {c for c in own if all(x.odds <= self.threshold for x in found[c])}
+            dropped = [claim for group in groups if group & cleared for claim in group]
+            self._mask([], dropped + [x for c in cleared for x in found[c]])
+            groups = [rest for g in groups if not g & cleared and (rest := g.difference(own))]
 
     def _in_context(self, claim: Claim) -> float:
         """Return a masked claim's log odds, given the record's size and its rivals."""
@@ -195,12 +230,15 @@ class _Block:
         sizes = self.ratios[:, claim.rows].mean(axis=1)
         return sorted(set(self.log.suspects) - {claim.channel}, key=lambda j: -sizes[j])[:RIVALS]
 
-    def _plant_events(self) -> list[Event]:
-        limit, events = self.threshold + max(self.size - fitted.PLANT_ROOM, 0), []
-        excess = self.misfit - limit
+    def _upsets(self) -> list[slice]:
+        """Return the spans that misfit as a whole."""
+        excess = self.misfit - self.limit
         # Heavy-tailed noise passes any limit for a sample or two.
-        spans = [x for x in spans_of(excess > 0) if x.stop - x.start > 3 or excess[x].max() > 1]
-        for span in self._trimmed(spans, limit):
+        return [x for x in spans_of(excess > 0) if x.stop - x.start > 3 or excess[x].max() > 1]
+
+    def _plant_events(self) -> list[Event]:
+        events = []
+        for span in self._trimmed(self._upsets(), self.limit):
             upset = plant_event(span, self.ratios, self.live, self.reference, self.log)
             events.append(replace(upset, confidence=float(expit(self.misfit[span]).mean())))
         return events
@@ -256,7 +294,9 @@ class _Block:
         names, values, ratios = misfit_of(live, self.reference.peaks, self.reference.samples)
         return live, ratios, self.score.plant(names, values)
 
-    def _mask(self, more: list[Claim], fewer: Sequence[Claim] = ()) -> None:
+    def _mask(
+        self, more: list[Claim], fewer: Sequence[Claim] = (), doubted: Mask | None = None
+    ) -> None:
         """Go on without the readings of `more` claims, and with those of `fewer`."""
         if more or fewer:
             self.masked = {
@@ -264,8 +304,8 @@ class _Block:
             }
             self.masked |= {claim: self._described(claim) for claim in more}
             self.rivals |= {claim: self._rivals(claim) for claim in more}
-            record = self.log.without(self.masked)
-            self.live, self.ratios, self.misfit = self._judged(self.reference.views(*record))
+            u, y = self.log.without(self.masked)
+            self.live, self.ratios, self.misfit = self._judged(self.reference.views(u, y, doubted))
 
     def _claims(self, suspects: list[int]) -> list[Claim]:
         """Return the candidates that have any hope, and are the best in their rows."""

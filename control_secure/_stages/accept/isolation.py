@@ -17,8 +17,17 @@ _CONTESTED, _LEAD_IN = 512, 128
 #: The rows on either side of a claim that show what is usual there are as many as its own, within
 #: these bounds.
 _SIDES = 64, 256
+#: No ordinary operation takes a reading so many clean deviations from its mean.
+_FAR = 10.0
+#: Beside the sensors that far out, at most so many are tried, each at the cost of a filter.
+_MOST = 5
 #: A shorter ramp is all edges, which are for the trees to judge.
 _LEAST_DRIFT = 64
+
+
+def _middle(span: slice) -> tuple[int, int]:
+    spare = max(span.stop - span.start - _CONTESTED, 0) // 2
+    return span.start + spare, span.stop - spare
 
 
 class Isolation:
@@ -35,8 +44,7 @@ class Isolation:
         They are tried only if the first lead is more than is `needed`, which it seldom is.
         `ratios` (T,) is the misfit of the claim's own channel.
         """
-        spare = max(claim.stop - claim.start - _CONTESTED, 0) // 2
-        start, stop = claim.start + spare, claim.stop - spare
+        start, stop = _middle(claim.rows)
         near = claim._replace(start=start - GAP, stop=stop + GAP)
         out = frozenset(c.channel for c in masked if c.overlap(near) > 0) - {claim.channel}
         first = max(start - _LEAD_IN, 0)
@@ -51,6 +59,41 @@ class Isolation:
         if fitted.lead(own, others[0]) > needed:
             others += [fitted.excess(left(j)) for j in rivals if j not in out]
         return fitted.lead(own, min(others))
+
+    def liars(self, span: slice, out: Subset, spared: Subset = frozenset()) -> Subset:
+        """Return a minority of the sensors without which the rest fit in a `span`, or none.
+
+        The channels in `out` are left out anyway, and the `spared` never. The worst sensor is
+        dropped until the rest fit, and then each is tried again. Gross errors upset every
+        innovation, so the readings that are far outside their clean range go first.
+        """
+        start, stop = _middle(span)
+        log = self._log[(first := max(start - _LEAD_IN, 0)) : stop + GAP]
+        inputs, rows = log.u.shape[1] - 1, slice(start - first, stop - first)
+        sensors = [j for j in log.suspects if j >= inputs and j not in out | spared]
+        most = min((log.y.shape[1] - 1) // 2, np.inf if log.most is None else log.most)
+        room = most - sum(j >= inputs for j in out)
+
+        def left(without: Iterable[int]) -> Array:
+            return self._observers.misfits(out.union(without), log.u, log.y)[:, rows]
+
+        def fits(ratios: Array) -> bool:
+            return fitted.excess(ratios.max(axis=0)) <= fitted.EVEN_LEAD
+
+        far = np.nan_to_num(np.abs(log.y[rows])).max(axis=0) > _FAR
+        found = [j for j in sensors if far[j - inputs]]
+        if room < 2 or len(found) > room:
+            return frozenset()
+        for tries in range(_MOST + 1):
+            if fits(ratios := left(found)):
+                break
+            if len(found) >= room or tries == _MOST or not ratios[sensors].any():
+                return frozenset()
+            found.append(max(sensors, key=lambda j: ratios[j].mean()))
+        for j in found[::-1]:
+            if fits(left(set(found) - {j})):
+                found.remove(j)
+        return frozenset(found)
 
     def beside_disturbance(self, claim: Claim, masked: Iterable[Claim], margin: float) -> float:
         """Return what a disturbance takes from a claim's log odds, if that may be its `margin`.

@@ -68,6 +68,8 @@ def closed_loop(kalman: Filter, u: Array, y: Array, inputs: int) -> ClosedLoop |
     The first of `u` is 1, then come the `inputs`, and then any nonlinear terms. The law has as many
     of its parts as Schwarz's criterion asks for.
     """
+    if not inputs:
+        return None
     both, model = _joined(u, y, inputs)[1], kalman.model
     states, errors = predict_states(kalman, u, y), predict(kalman, u, y)[1]
     # With feedthrough, an input at one sample is the cause of the readings and not their effect.
@@ -75,19 +77,21 @@ def closed_loop(kalman: Filter, u: Array, y: Array, inputs: int) -> ClosedLoop |
     parts += [np.roll(both, lag, axis=0) for lag in range(1, _LAGS + 1)]
     regressors, targets = np.hstack(parts), both[:, y.shape[1] :]
     rows = complete_rows(np.c_[regressors, targets]) & (np.arange(len(u)) >= _LAGS)
-    if not inputs or rows.sum() < _SAMPLES_PER_WEIGHT * (inputs * len(_MEANS) + len(regressors.T)):
+    if rows.sum() < _SAMPLES_PER_WEIGHT * (inputs * len(_MEANS) + len(regressors.T)):
         return None
     past = np.hstack([lfilter([0, 1], [n, 1 - n], np.nan_to_num(targets), 0) for n in _MEANS])
     regressors, targets, past = regressors[rows], targets[rows], past[rows]
     counts = np.cumsum([part.shape[1] for part in parts])
     laws = [_regressed(regressors[:, :count], targets) for count in counts]
     best = int(np.argmin([cost for *_, cost in laws] + counts * inputs * np.log(len(targets))))
+    if not best:
+        return None
     # The state also stands for the inputs' own past, so it has to add to that (Granger, 1969).
     lagged = np.tile(np.arange(len(both.T)) >= y.shape[1], _LAGS)
     own = np.c_[regressors[:, :1], regressors[:, counts[2] :][:, lagged], past]
     added = regressors[:, 1 : counts[min(best, 2)]]
     gained = _regressed(own, targets)[2] - _regressed(np.c_[own, added], targets)[2]
-    if not best or gained < chdtri(added.shape[1] * inputs, _CHANCE):
+    if gained < chdtri(added.shape[1] * inputs, _CHANCE):
         return None
     weights, covariance, _ = laws[best]
     weights = np.pad(weights, ((0, counts[-1] - counts[best]), (0, 0)))

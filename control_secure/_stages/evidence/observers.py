@@ -47,12 +47,17 @@ class Observers:
 
     def misfit(self, without: Subset, u: Array, y: Array) -> Array:
         """Return the worst ratio at each sample, (T,). The channels are inputs, then sensors."""
+        return np.asarray(self.misfits(without, u, y).max(axis=0))
+
+    def misfits(self, without: Subset, u: Array, y: Array) -> Array:
+        """Return each channel's worst ratios, (c, T): 0 for an input, and for those left out."""
         out = self._mask(without)
-        if out[self._inputs :].all():
-            return np.zeros(len(y))
-        kalman, peaks = self._filter(without)
-        means = np.array(list(self._means(kalman, out, u, y)))
-        return np.asarray(np.max(means / peaks, axis=(0, 1, 2)))
+        ratios, kept = np.zeros((len(out), len(y))), ~out[self._inputs :]
+        if kept.any():
+            kalman, peaks = self._filter(without)
+            means = np.array(list(self._means(kalman, out, u, y)))
+            ratios[self._inputs :][kept] = np.max(means / peaks, axis=(0, 1))
+        return ratios
 
     def lasting_faults(
         self, without: Subset, u: Array, y: Array, channels: list[int]

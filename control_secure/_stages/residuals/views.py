@@ -16,7 +16,7 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ..._filtering.kalman import Filter
-from ..._numerics.arrays import Array, Mask, bridged, long_gaps, rms, run_lengths
+from ..._numerics.arrays import Array, Mask, bridged, long_gaps, rms, run_lengths, stretches
 from .regression import END, Regression
 from .smoother import Explained, Smoothed, Smoother
 from .trend import steepen
@@ -29,7 +29,9 @@ MEMORY = int(_LAG_EDGES[-1])
 #: No innovation is expected to be smaller than this share of the channel's deviation.
 _FINEST = 1e-5
 #: Readings are cut off here, in clean deviations, so that running sums keep their digits.
-_FARTHEST = 1e6
+FARTHEST = 1e6
+#: An error code is cut off here. It is gross enough, and more would swamp the filling of gaps.
+_CODE = 100.0
 #: Gaps are filled at most so many times, or until they are off by this share of a clean deviation.
 _FILLS, _FILLED = 12, 0.3
 #: That has to hold over any so many of their samples, lest a long gap's middle hide its edges.
@@ -92,10 +94,13 @@ class Views:
         """Hand over the clean record's residuals, out of fold. Being large, they are not kept."""
         return self._clean.pop()
 
-    def __call__(self, u: Array, y: Array) -> Residuals:
-        """Return the residuals of a record, in which NaN is missing or masked."""
+    def __call__(self, u: Array, y: Array, doubted: Mask | None = None) -> Residuals:
+        """Return the residuals of a record, in which NaN is missing or masked.
+
+        The `doubted` readings (c, T) have no say in how the gaps are filled.
+        """
         z, present, breaks = channels_of(u, y)
-        deviation, explained = self._deviations(z, present, breaks)
+        deviation, explained = self._deviations(z, present, breaks, doubted=doubted)
         innovation = _whitened(deviation, self.taps)
         scale = self._scale(self._activity(z, deviation, innovation))
         near = min(END, len(y))
@@ -106,7 +111,12 @@ class Views:
         return Residuals(z, present, deviation, innovation, scale, self.taps, explained)
 
     def _deviations(
-        self, z: Array, present: Mask, breaks: Mask, estimate: Array | None = None
+        self,
+        z: Array,
+        present: Mask,
+        breaks: Mask,
+        estimate: Array | None = None,
+        doubted: Mask | None = None,
     ) -> tuple[Array, Explained]:
         last = list[Smoothed]()
 
@@ -116,9 +126,13 @@ class Views:
             return last[0].deviation
 
         def across_gaps(view: int, deviation_of: Callable[[Array], Array]) -> Array:
-            return _across_gaps(
-                deviation_of, z, present, ~present & ~breaks, _FILLED * self._spread[view]
-            )
+            enough = _FILLED * self._spread[view]
+            if doubted is None:
+                return _across_gaps(deviation_of, z, present, ~present & ~breaks, enough)[0]
+            sure = present & ~doubted
+            start = bridged(np.where(sure, z, np.nan).T).T
+            filled = _across_gaps(deviation_of, start, sure, ~sure & ~breaks, enough)[1]
+            return _bridged(deviation_of(np.where(present, z, filled)), present)
 
         if estimate is None:
             regressed = across_gaps(REGRESSION, lambda z: z - self._regression(z))
@@ -143,8 +157,8 @@ class Views:
 
 def _across_gaps(
     deviation_of: Callable[[Array], Array], z: Array, present: Mask, gaps: Mask, enough: Array
-) -> Array:
-    """Let each gap follow its estimate, lest the other channels misfit there.
+) -> tuple[Array, Array]:
+    """Return the deviations and `z`, whose gaps follow their estimates lest the others misfit.
 
     Channels that are missing together each move the other's estimate, so the fixed point is
     sought with Anderson's acceleration.
@@ -161,15 +175,27 @@ def _across_gaps(
         tried.append(z[gaps] + steps[-1])
         weights = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], 1e-6)[0]
         z[gaps] = tried[-1] - weights @ np.diff(tried, axis=0)
-    return settled
+    return settled, z
 
 
 def channels_of(u: Array, y: Array) -> tuple[Array, Mask, Mask]:
     """Return the channels with their gaps bridged, which readings there are, and the breaks."""
-    both = np.clip(np.c_[u[:, 1:], y], -_FARTHEST, _FARTHEST)
+    both = np.clip(np.c_[u[:, 1:], _with_codes_cut(y)], -FARTHEST, FARTHEST)
     silent = np.where(np.isnan(y).all(axis=1, keepdims=True), np.nan, 0.0)
     breaks = np.isnan(u[:, 0]) | long_gaps(silent, 3)[:, 0]
     return np.ascontiguousarray(bridged(both).T), ~np.isnan(both.T) & ~breaks, breaks
+
+
+def _with_codes_cut(y: Array) -> Array:
+    """Cut off the readings that jump far away, stand still there, and jump back."""
+    far = np.abs(y) > _CODE
+    y = y.copy() if far.any() else y
+    for j in np.flatnonzero(far.any(axis=0)):
+        steps = np.abs(np.diff(np.nan_to_num(y[:, j]), prepend=0, append=0))
+        for run in stretches(far[:, j] & (steps[:-1] == 0)):
+            if min(steps[run.start - 1], steps[run.stop]) > _CODE:
+                y[run.start - 1 : run.stop, j] = np.copysign(_CODE, y[run.start, j])
+    return y
 
 
 def _bridged(series: Array, present: Mask) -> Array:

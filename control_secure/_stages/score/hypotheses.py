@@ -274,7 +274,7 @@ class Hypotheses:
         """
         values = (self.extent.stop - self.extent.start) * len(self.kept(rest))
         power = self._power(Hypothesis(rest.sensors) | cause)
-        if cause.inputs:
+        if cause.inputs and self.bank.model_error:
             start, stop = (self.rows.start + k for k in (self.extent.start, self.extent.stop))
             thinned = slice(start, stop, (stop - start) // OVERLAP + 1)
             drive = self.bank.drive(thinned, self.kept(rest)).clip(1.0, 1e6)
