@@ -101,10 +101,9 @@ class _Block:
         if hasty:
             self._mask([], hasty)
             left = self._rounds(self._channels(hasty + left))
-        if groups := list(self._groups()):
-            self._weigh(groups)
-            left = self._rounds(log.suspects)
-        return left
+        before = set(self.masked)
+        self._weigh(list(self._groups()))
+        return left if set(self.masked) == before else self._rounds(log.suspects)
 
     def _groups(self) -> Iterator[set[Claim]]:
         """Yield claims, with no odds yet, of several sensors that would account for an upset."""
@@ -125,20 +124,21 @@ class _Block:
         Sensors that fail at once upset each other's estimates, so that none stands out alone.
         """
         trial = sorted(set().union(*groups))
-        parts = [c for c in self.masked if c.odds < CERTAIN and any(map(c.is_part_of, trial))]
-        self._mask(trial, parts)
+        dropped = [c for c in self.masked if c.odds < CERTAIN and any(map(c.is_part_of, trial))]
+        self.masked |= dict.fromkeys(trial)
         while groups:
             j = min(claim.channel for group in groups for claim in group)
             own = [claim for claim in trial if claim.channel == j]
-            self._mask([], own, self.log.cells(own))
+            self._mask([], dropped + own, self.log.cells(own))
             self._rounds([j])
             found = {
                 c: [x for x in self.masked if x.channel == j and x.overlap(c) > 0] for c in own
             }
             cleared = {c for c in own if all(x.odds <= self.threshold for x in found[c])}
             dropped = [claim for group in groups if group & cleared for claim in group]
-            self._mask([], dropped + [x for c in cleared for x in found[c]])
+            dropped += [x for c in cleared for x in found[c]]
             groups = [rest for g in groups if not g & cleared and (rest := g.difference(own))]
+        self._mask([], dropped + trial)
 
     def _in_context(self, claim: Claim) -> float:
         """Return a masked claim's log odds, given the record's size and its rivals."""
