@@ -66,6 +66,6 @@ def staircase_degrees(plant: Plant) -> Array:
     view = np.abs(unit_rows(c) @ basis)
     for step, stop in enumerate(np.cumsum(sizes), start=1):
         # Each step of the staircase adds to the rounding error of the next.
-        seen = view[:, :stop].max(axis=1) > min(RANK_TOL / 100 * 10 ** (step - 1), 100 * RANK_TOL)
+        seen = view[:, :stop].max(axis=1) > RANK_TOL * 10.0 ** min(step - 3, 2)
         degrees[np.isinf(degrees) & seen] = step
     return degrees

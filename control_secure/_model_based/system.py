@@ -165,7 +165,7 @@ def balancing(a: Array, c: Array) -> Array:
         )
         if np.all(np.abs(np.log(step)) < 0.5):
             break
-        factor *= step
+        factor = np.clip(factor * step, 1e-60, 1e60)
     return np.asarray(scale * factor[block])
 
 

@@ -94,21 +94,37 @@ def index_of(source: Plant | Learned, trusted: Sensors, budget: float) -> pd.Ser
 
 
 def _of_model(plant: Plant) -> tuple[Any, Array]:
-    """Return G near its poles, where no path is faint, and the variance of its rounding errors."""
+    """Return G at points where no path is faint, and the variance of its rounding errors.
+
+    Near the poles, a path through a few states is strong. One through many, such as a dead time,
+    keeps its gain only near the frequency zero: within 1 / n of the nearest pole's distance.
+    """
     plant = without_debris(plant)
-    plant = plant.rescaled(balancing(plant.A, plant.C))
+    units = balancing(plant.A, plant.C)
+    plant = plant.rescaled(units)
     poles = np.linalg.eigvals(plant.A) if len(plant.A) else np.zeros(1)
-    centre = poles.real.max()
-    away = np.abs(poles - centre)
     scale = normalized(plant.A)[2]
-    radii = np.geomspace(np.min(away[away > 1e-6 * scale], initial=scale), scale, 3)
-    points = centre + radii * np.exp([0.9j, 1.2j, 0.6j])
-    states = transfer(plant.A, plant.B, np.eye(len(plant.A)), 0 * plant.B, points)
+
+    def nearest(point: float) -> float:
+        away = np.abs(poles - point)
+        return float(np.min(away[away > 1e-6 * scale], initial=scale))
+
+    centre, steady = poles.real.max(), float(plant.dt != 0)
+    points = centre + np.geomspace(nearest(centre), scale, 3) * np.exp([0.9j, 1.2j, 0.6j])
+    points = np.append(points, steady + nearest(steady) / len(poles) * np.exp(1.4j))
+    with np.errstate(over="ignore", invalid="ignore"):
+        states = transfer(plant.A, plant.B, np.eye(len(plant.A)), 0 * plant.B, points)
+        states = states[np.abs(states).max(axis=(1, 2), initial=0.0) < 1e100]
     terms = np.abs(plant.C) @ np.abs(states) + np.abs(plant.D)
-    sizes = np.linalg.norm(plant.C, axis=1)[:, None] * np.linalg.norm(states, axis=1)[:, None]
-    unit = np.maximum(terms.max(axis=(0, 2), keepdims=True), 1e-100)
-    errors = RANK_TOL * (terms + 1e-3 * sizes)
-    return (plant.C @ states + plant.D) / unit, (errors / unit) ** 2
+    # Balancing can shrink each link of a long chain, so the units that were given count too.
+    sizes = (
+        np.abs(plant.C / own).max(axis=1, initial=0.0)[:, None]
+        * np.abs(states * own[:, None]).sum(axis=1, keepdims=True)
+        for own in (np.ones(len(units)), units)
+    )
+    errors = terms + 1e-3 * np.minimum(*sizes)
+    unit = np.maximum(errors.max(axis=2, keepdims=True), 1e-100)
+    return (plant.C @ states + plant.D) / unit, (RANK_TOL * errors / unit) ** 2
 
 
 def _of_data(learned: Learned) -> tuple[Any, Array]:

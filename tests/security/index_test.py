@@ -26,6 +26,23 @@ def test_paths_that_cancel_in_any_coordinates_and_units(seed):
     assert index.attrs["exact"]
 
 
+@pytest.mark.parametrize("pole", [0.1, 0.9, 1.0])
+@pytest.mark.parametrize("samples", [60, 400])
+def test_a_dead_time_hides_no_path(pole, samples):
+    """The second sensor is the first, so many samples later, so an attack takes every channel."""
+    a = np.diag(np.r_[pole, np.zeros(samples)]) + np.eye(samples + 1, k=-1)
+    plant = ct.ss(a, np.eye(samples + 1, 1), np.eye(samples + 1)[[0, -1]], 0, 1)
+    assert cs.security_index(plant).tolist() == [3, 3, 3]
+    assert cs.relative_degree(plant).tolist() == [1, samples + 1]
+
+
+@pytest.mark.parametrize("dt", [0, 1])
+def test_nor_does_a_long_chain_of_lags(dt):
+    rates = np.geomspace(0.01, 0.9, 80)
+    a = np.diag(dt - rates) + np.diag(rates[1:], -1)
+    assert set(cs.security_index(ct.ss(a, np.eye(80, 1), np.eye(80)[[0, -1]], 0, dt))) == {3}
+
+
 def test_a_trusted_input_leaves_its_own_sensor_safe():
     index = cs.security_index(cs.plants.quadruple_tank(), trusted="pump1")
     assert index.to_dict() == {"pump1": np.inf, "h4": np.inf, "pump2": 4, "h1": 4, "h2": 4, "h3": 4}
