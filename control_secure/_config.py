@@ -8,6 +8,8 @@ from difflib import get_close_matches
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+from ._files import refuse_overwriting
+
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
@@ -62,7 +64,9 @@ def configurable(function: Callable[_Arguments, _Result]) -> Callable[_Arguments
 
     @wraps(function)
     def configured(*args: Any, **given: Any) -> _Result:
-        settings = read_config(given["config"], keywords) if given.get("config") else {}
-        return function(*args, **settings | given)
+        if config := given.get("config"):
+            given = read_config(config, keywords) | given
+            refuse_overwriting([config], filter(None, map(given.get, _FILES)))
+        return function(*args, **given)
 
     return configured

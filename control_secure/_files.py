@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
@@ -24,6 +24,22 @@ def check_unpacked(file: BinaryIO | Path, most: int) -> None:
         file.seek(0)
     if size > most:
         raise TooLargeError(f"it unpacks to {size:,} bytes, and the limit is {most:,}")
+
+
+def refuse_overwriting(read: Iterable[FilePath], written: Iterable[FilePath]) -> None:
+    """Refuse to write a file that is read, or to write one twice, under whatever name."""
+
+    def identity(path: FilePath) -> object:
+        if not os.path.exists(path):
+            return os.path.normcase(os.path.realpath(path))
+        status = os.stat(path)
+        return status.st_dev, status.st_ino or os.path.realpath(path)
+
+    taken = set(map(identity, read))
+    for path in written:
+        if identity(path) in taken:
+            raise ValueError(f"{path} is already in use by this command; write to another file")
+        taken.add(identity(path))
 
 
 @contextmanager

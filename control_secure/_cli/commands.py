@@ -26,8 +26,6 @@ from .watch import watch_log
 
 
 def check(options: Namespace) -> int:
-    sources = [options.live, options.behavior, options.config, *(options.clean or ())]
-    _refuse_overwriting(sources, [options.report, options.reconstructed, options.flags])
     verdict = _verdict(options)
     with phase("writing"):
         if options.report:
@@ -41,7 +39,6 @@ def check(options: Namespace) -> int:
 
 
 def learn(options: Namespace) -> int:
-    _refuse_overwriting(options.clean, [options.output])
     logs = _read_all(options.clean, options)
     behavior = _learned(logs, options, options.order)
     behavior.save(options.output)
@@ -51,7 +48,6 @@ def learn(options: Namespace) -> int:
 
 
 def watch(options: Namespace) -> int:
-    _refuse_overwriting([options.live, options.behavior, *(options.clean or ())], [options.state])
     reference = (
         load_behavior(options.behavior) if options.behavior else _read_all(options.clean, options)
     )
@@ -166,11 +162,3 @@ def _read(path: str, options: Namespace, inputs: Any = None, outputs: Any = None
 def _read_all(paths: list[str], options: Namespace) -> list[Response]:
     first = _read(paths[0], options)
     return [first, *(_read(path, options, outputs=first.output_labels) for path in paths[1:])]
-
-
-def _refuse_overwriting(sources: list[str | None], targets: list[str | None]) -> None:
-    taken = {Path(source).resolve() for source in sources if source}
-    for target in filter(None, targets):
-        if Path(target).resolve() in taken:
-            raise ValueError(f"{target} is already in use by this command; write to another file")
-        taken.add(Path(target).resolve())

@@ -7,9 +7,13 @@ from difflib import get_close_matches
 from typing import Any, NoReturn
 
 from .._config import read_config
+from .._files import refuse_overwriting
 
 #: Only one of these says what a log is compared with.
 MODES = ("clean", "behavior", "replay", "delay")
+#: The arguments that name files.
+_READ = ("live", "clean", "behavior", "model", "config")
+_WRITTEN = ("report", "flags", "reconstructed", "output", "state")
 
 
 class Parser(argparse.ArgumentParser):
@@ -42,7 +46,14 @@ def parsed(parser: argparse.ArgumentParser, arguments: Sequence[str] | None) -> 
         command.error("one of the arguments --clean --behavior is required")
     if options.command == "learn" and not options.output:
         command.error("the following arguments are required: -o/--output")
+    read, written = (_paths(options, names) for names in (_READ, _WRITTEN))
+    refuse_overwriting(read, written)
     return options
+
+
+def _paths(options: argparse.Namespace, names: Sequence[str]) -> list[str]:
+    values = filter(None, (getattr(options, name, None) for name in names))
+    return [path for each in values for path in (each if isinstance(each, list) else [each])]
 
 
 def _as_option(action: argparse.Action, value: Any, path: str) -> Any:

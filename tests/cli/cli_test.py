@@ -45,6 +45,32 @@ def test_check(run):
     assert run("check injection.csv --clean clean.csv --inputs force --outputs l2,l3")[0] == 0
 
 
+@pytest.mark.parametrize(
+    "line",
+    [
+        "learn clean.csv -o plant.toml",
+        "learn clean.csv -o ./clean.csv",
+        "learn clean.csv -o twin.csv",
+        "watch injection.csv --clean clean.csv --state plant.toml",
+        "check injection.csv --flags plant.toml",
+        "check injection.csv --flags new.csv --reconstructed new.csv",
+    ],
+)
+def test_no_output_is_an_input(run, tmp_path, line):
+    (tmp_path / "plant.toml").write_text('inputs = "force"')
+    (tmp_path / "twin.csv").hardlink_to("clean.csv")
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    status, _, err = run(line, "--config", "plant.toml")
+    assert (status, "already in use" in err) == (2, True)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_nor_do_flags_take_the_place_of_a_config_in_python(clean, tmp_path):
+    (config := tmp_path / "plant.toml").write_text("tolerance = 1")
+    with pytest.raises(ValueError, match="already in use"):
+        cs.identify_attacks(clean, clean, config=config, flags=config)
+
+
 def test_checks_without_a_clean_record(run):
     assert json.loads(run("check replay.csv --replay --inputs force --json")[1])["kind"] == {
         "v3": "freeze"
