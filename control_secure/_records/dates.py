@@ -20,6 +20,10 @@ _COMPACT = rf"{_DAY}[T_ ]?([01]\d|2[0-3])([0-5]\d)([0-5]\d(?:\.\d+)?)?$"
 _NO_YEAR = r"(\d\d?)([./-])(\d\d?)\.?\s+(?=\d\d?:)"
 #: A spreadsheet counts days from here, and its counts for the years 1954 to 2119 lie between these.
 _EPOCH, _SERIALS = pd.Timestamp("1899-12-30"), (20_000, 80_000)
+#: The seconds between a logger's rows. Others, such as 3 hours, are likelier a rate: 8 in a second.
+_INTERVALS = np.outer([1, 60], [1, 2, 3, 4, 5, 6, 10, 15, 20, 30, 60])
+#: The end of a name that states another unit of time than days.
+_IN_UNITS = r"(?i)[\W_]([mu\u00b5n]?s|m?sec(ond)?s?|min(ute)?s?|h|hours?)\W*$|^sec(ond)?s?\b"
 #: Minutes and seconds, which a fraction tells from hours and minutes.
 _MINUTES = r"\d\d?:\d\d[.,]\d+"
 #: Hours east of UTC. Any other zone is accepted as long as it does not change.
@@ -41,15 +45,17 @@ def could_be_days(numbers: Array) -> bool:
 def dates_of_numbers(name: str, numbers: Array) -> Any:
     """Return as dates a column of times such as 20240313, or of a spreadsheet's days; or None.
 
-    Days are known by the column's name, or by steps that are whole in seconds only.
+    Days are known by the column's name, or by a step that loggers use and that is no round number.
     """
     known = numbers[~np.isnan(numbers)]
+    if re.search(_IN_UNITS, name):
+        return None
     if could_be_days(known):
         steps = np.abs(np.diff(known))
         step = float(steps[np.abs(steps - np.median(steps)) <= np.median(steps) / 2].mean() or 1)
-        whole = abs(86400 * step / max(round(86400 * step), 1) - 1) < 2e-3
+        usual = np.any(np.abs(86400 * step / _INTERVALS - 1) < 2e-3)
         plain = abs(float(f"{step:.2g}") / step - 1) < 2e-3
-        if re.search(r"(?i)dat[eu]", name) or (whole and not plain and step < 1):
+        if re.search(r"(?i)dat[eu]", name) or (usual and not plain):
             return serial_dates(numbers, 86400 * step > 0.99)
     if len(known) and all(re.fullmatch(_DAY, f"{x:.15g}") for x in (*known[:50], known[-1])):
         return np.array(

@@ -96,9 +96,7 @@ class JsonRows:
         if not line.strip():
             return None
         try:
-            found = dict(
-                _leaves(json.loads(line, parse_float=str, parse_int=str, parse_constant=str))
-            )
+            found = dict(_leaves(json.loads(line, parse_int=str, parse_constant=str)))
         except (ValueError, AttributeError, RecursionError):
             raise ValueError("it is no JSON object") from None
         if not found.keys() <= self._keys.keys() and len(self._keys) < MAX_SENSORS + MAX_INPUTS:
@@ -114,11 +112,14 @@ class JsonRows:
         return False
 
 
-def _leaves(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+def _leaves(tree: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str | float]]:
+    """Yield the cells. A fraction stays a number, since no decimal mark applies to JSON's own."""
     for key, value in tree.items():
         if isinstance(value, dict):
             yield from _leaves(value, f"{prefix}{key}.")
         elif isinstance(value, list):
             yield from _leaves({f"{key}[{k}]": each for k, each in enumerate(value)}, prefix)
+        elif isinstance(value, float):
+            yield prefix + key, value
         else:
             yield prefix + key, "" if value is None else str(value)

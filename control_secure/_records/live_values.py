@@ -1,9 +1,9 @@
 """The cells of one row at a time, as a stamp and the values of the requested channels."""
 
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from math import inf, isnan, nan
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .cells import Column, decimal_mark, is_measured, plain_numbers, text
 from .columns import Request, assign, matches
 from .dates import dates_of_numbers, is_date, seconds, serial_dates
 from .header import Row
-from .qualities import is_good, quality_owners
+from .qualities import good_cells, quality_owners
 from .tags import PAUSE, tag_columns
 from .timing import stamp_of
 
@@ -30,7 +30,7 @@ class Habits:
     """
 
     decimal: str | None = None
-    first: list[tuple[int, dict[str, str]]] = field(default_factory=list)
+    first: list[tuple[int, dict[str, Any]]] = field(default_factory=list)
     codes: dict[str, dict[str, int]] = field(default_factory=dict)
     polled: dict[str, float] = field(default_factory=dict)
     stamp: str = ""
@@ -59,7 +59,7 @@ class Values:
             self._columns, self._qualities = [value], dict.fromkeys(qualities, value)
             self._tag = tag
         self.time = roles.time
-        clock = [row[k].replace(",", ".") for row in first for k in self.time]
+        clock = [text(row[k]).replace(",", ".") for row in first for k in self.time]
         days = plain_numbers(clock, ".") if len(self.time) == 1 else np.array([], object)
         dates = None if days.dtype == object else dates_of_numbers(names[self.time[0]], days)
         #: For a spreadsheet's count of days, whether it stands for whole seconds.
@@ -82,10 +82,14 @@ class Values:
         if len(habits.measured) < len(names):
             new = (x for x in zip(names, values, strict=True) if x[0] not in habits.measured)
             habits.measured += [name for name, value in new if is_measured(value)]
-        if any(mark in cell for cell, value in zip(own, values, strict=True) if not isnan(value)):
+        read = (cell for cell, value in zip(own, values, strict=True) if not isnan(value))
+        if any(isinstance(cell, str) and mark in cell for cell in read):
             habits.decimal = mark
+        for k in self._qualities:
+            _count(habits.codes.setdefault(self.names[k], {}), text(cells[k]))
         for k, owner in self._qualities.items():
-            if owner in self._columns and not _is_good(self.names[k], text(cells[k]), habits):
+            good = good_cells(self.names[k], habits.codes, strict=False)
+            if owner in self._columns and good is not None and text(cells[k]) not in good:
                 values[self._columns.index(owner)] = nan
         if not self._tagged:
             yield stamp, values
@@ -136,11 +140,8 @@ def _value(cell: str, mark: str, measured: bool) -> float:
     return float(column.values[0])
 
 
-def _is_good(name: str, code: str, habits: Habits) -> bool:
-    """Judge a quality by those so far, since of numeric codes the commonest is the good one."""
-    counts = habits.codes.setdefault(name, {})
-    if code in counts or len(counts) < _MOST_CODES:
-        counts[code] = counts.get(code, 0) + 1
-    commonest = Counter(counts).most_common(1)[0][0]
-    good = is_good(name, np.array([*counts, commonest, commonest, code], dtype=object), False)
-    return good is None or bool(good[-1])
+def _count(counts: dict[str, int], code: str) -> None:
+    """Count a quality. Among too many, it takes the place of the rarest."""
+    if code not in counts and len(counts) >= _MOST_CODES:
+        del counts[min(counts, key=counts.__getitem__)]
+    counts[code] = counts.get(code, 0) + 1

@@ -68,7 +68,11 @@ def _decoded(blocks: Blocks, request: Request, encoding: str | None) -> Iterator
 
 
 def _followed(path: Path) -> Blocks:
-    """Read a file from its start again if it is renamed away, cut short or written over."""
+    """Read a file from its start again if it is renamed away, cut short or written over.
+
+    A logger writes to a renamed file until it is told to reopen its log. So that file is followed
+    until the one in its place has rows, and is then read to its end.
+    """
     while True:
         try:
             stream = path.open("rb", buffering=0)
@@ -84,18 +88,22 @@ def _followed(path: Path) -> Blocks:
                     yield block
                 elif is_gone:
                     break
-                # What was written just before a rotation is still to be read.
-                elif not (is_gone := _is_replaced(path, stream.fileno())):
+                elif not (is_gone := _has_successor(path, stream.fileno())):
                     yield b""
                     time.sleep(_PAUSE)
         yield None
 
 
-def _is_replaced(path: Path, descriptor: int) -> bool:
+def _has_successor(path: Path, descriptor: int) -> bool:
+    """Tell whether `path` is another file, with more than the header that a rotation may write."""
     try:
-        return not os.path.samestat(path.stat(), os.fstat(descriptor))
+        if os.path.samestat(path.stat(), os.fstat(descriptor)):
+            return False
+        with path.open("rb") as stream:
+            start = stream.read(_BLOCK)
     except FileNotFoundError:
         return False
+    return len(start) == _BLOCK or len(start.strip(b"\0").splitlines()) > 1 or b'{"' in start
 
 
 def _piped(opened: Callable[[], int], again: bool) -> Blocks:

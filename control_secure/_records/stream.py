@@ -214,7 +214,7 @@ class RowReader:
         if self._values is None or self._values.names is not table.names:
             first = [[row.get(name, "") for name in table.names] for _, row in habits.first]
             # A column that is new since then shows what it is by this row.
-            first = [[a or b for a, b in zip(row, cells, strict=True)] for row in first]
+            first = [[b if a == "" else a for a, b in zip(x, cells, strict=True)] for x in first]
             self._values = Values(table.names, first, self.request, table.delimiter)
         try:
             return [(number, *row) for row in self._values.take(cells, habits)]

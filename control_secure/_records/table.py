@@ -14,7 +14,7 @@ from .arguments import number
 from .cells import Column, as_signed, decimal_mark, is_failed, plain_numbers
 from .columns import Request, Roles, assign, is_unnamed, time_columns
 from .dates import could_be_days
-from .qualities import is_good, quality_owners
+from .qualities import good_rows, quality_owners
 from .record import Record, Response, Source, label_key, listing, unpack
 from .tags import one_column_for_each_tag, one_time_for_all
 from .timing import Clock, Times, on_even_clock, with_slow_channels_held
@@ -121,6 +121,8 @@ def table_response(
     if times is not None and times.numbers is not None and could_be_days(times.numbers):
         hint = "taken as plain numbers; if they are a spreadsheet's days, name the column 'date'"
         notes.insert(0, f"{name or 'The time'}: {hint}")
+    elif times is not None and times.counted_days:
+        notes.insert(0, f"{name or 'The time'}: taken as a spreadsheet's count of days")
     if times is None and table.index is not None:
         times = Times.of([table.index], ".")
     others = {
@@ -230,14 +232,14 @@ def _qualities(
     names: list[str], cells: list[Any], columns: dict[int, Column], roles: Roles, notes: list[str]
 ) -> dict[int, str]:
     """Blank the readings that a column of qualities beside them marks as bad."""
-    found = {}
-    for k, owner in quality_owners(names, roles).items():
-        if k in columns and owner in columns and (good := is_good(names[k], cells[k])) is not None:
-            found[k] = "being a quality"
-            columns[owner].values = np.where(good, columns[owner].values, np.nan)
-            missing = f"{names[owner]}: {np.sum(~good)} reading(s) of bad quality missing"
-            notes += [missing] * (not good.all())
-    return found
+    owners = quality_owners(names, roles)
+    found = good_rows({k: cells[k] for k in owners if owners[k] in columns}, names)
+    for k, good in found.items():
+        column = columns[owners[k]]
+        column.values = np.where(good, column.values, np.nan)
+        missing = f"{names[owners[k]]}: {np.sum(~good)} reading(s) of bad quality missing"
+        notes += [missing] * (not good.all())
+    return dict.fromkeys(found, "being a quality")
 
 
 def _why_ignored(

@@ -14,7 +14,7 @@ from .._numerics.arrays import Array, Indices, check_size
 from .cells import Column, is_quantity, plain_numbers, text
 from .columns import Request, assign, is_monotonic, matches
 from .dates import is_date
-from .qualities import QUALITY, is_good
+from .qualities import QUALITY, good_rows
 from .timing import Times
 
 _KINDS = "tag|point|item|signal|channel|sensor|variable|var|field|node|name|id"
@@ -48,11 +48,7 @@ def one_column_for_each_tag(
     sample = [column[:200] for column in cells]
     clock = assign(names, sample, Request(None, None, request.time)).time
     rest = [k for k in range(len(names)) if k not in clock]
-    quality = [
-        k
-        for k in rest
-        if re.fullmatch(QUALITY, names[k]) and is_good(names[k], cells[k]) is not None
-    ]
+    quality = good_rows({k: cells[k] for k in rest if re.fullmatch(QUALITY, names[k])}, names)
     worded = [
         k
         for k in rest
@@ -83,8 +79,8 @@ def one_column_for_each_tag(
     column = Column.of(plain_numbers(cells[value[0]], decimal), decimal)
     column.doubtful = None if len(column.units) > 1 and not column.words else column.doubtful
     values, good = column.checked(names[value[0]], decimal)[rows], np.ones(len(rows), dtype=bool)
-    for k in quality:
-        good &= np.asarray(is_good(names[k], cells[k]))[rows]
+    for own in quality.values():
+        good &= own[rows]
     first, wide, fate = _pivoted(at, codes, np.where(good, values, np.nan), list(labels), times)
     note = (
         f"One row for each tag and time: {len(labels)} tags in {names[tag]}, with "

@@ -13,7 +13,7 @@ from pandas.tseries.api import guess_datetime_format
 from .._numerics.arrays import Array, Indices
 from .cells import Column, is_number, plain_numbers, text
 from .clock import even_grid
-from .dates import dates_of_numbers, is_date, seconds
+from .dates import could_be_days, dates_of_numbers, is_date, seconds
 
 _HOUR = 3600.0
 #: With fewer rows than this, a step back could be anything.
@@ -37,10 +37,14 @@ def _taken(cells: Any, rows: Indices) -> Any:
 
 @dataclass(frozen=True)
 class Times:
-    """Each row's time as the log `spelled` it and, unless that is a date, as `numbers`."""
+    """Each row's time as the log `spelled` it and, unless that is a date, as `numbers`.
+
+    The dates were made from numbers if the log `counted_days`.
+    """
 
     spelled: Any
     numbers: Array | None
+    counted_days: bool = False
 
     @classmethod
     def of(cls, columns: Sequence[Any], decimal: str, name: str = "") -> "Times":
@@ -50,7 +54,7 @@ class Times:
             column = Column.of(plain_numbers(columns[0], decimal), decimal)
             numbers = column.checked(name or "time", decimal)
             if (dates := dates_of_numbers(name, numbers)) is not None:
-                return cls(dates, None)
+                return cls(dates, None, could_be_days(numbers))
             return cls(columns[0] if decimal == "." else numbers, numbers)
         if len(columns) == 1 and pd.api.types.infer_dtype(columns[0], skipna=False) == "string":
             return cls(columns[0], None)

@@ -156,6 +156,77 @@ def test_a_quality_blanks_only_the_bad_readings(table, read, good, bad, count):
     assert_is(log, table)
 
 
+#: BadSensorFailure in OPC UA, and an uncertain value; then OPC DA's failure of communication.
+FAILURE, UNCERTAIN, NO_LINK = 0x808C0000, 0x40900000, 24
+
+
+@pytest.mark.parametrize("count", [10, 80])
+@pytest.mark.parametrize(
+    ("column", "good", "bad"),
+    [
+        ("flow.StatusCode", 0, FAILURE),
+        ("flow status code", "Good", "BadSensorFailure"),
+        ("flow_status", 192, 0),
+        ("flow_status", 0x00A90000, UNCERTAIN),
+        ("flow_quality", "0x00000000", hex(FAILURE)),
+        ("flow_quality", 0, FAILURE - 2**32),
+        ("flow_quality", 216, NO_LINK),
+        ("flow_quality", 0x1200 + 193, 64),
+    ],
+)
+def test_opc_codes_go_by_their_definitions(table, read, column, good, bad, count):
+    logged = table.assign(**{column: [good] * (ROWS - count) + [bad] * count})
+    table.loc[ROWS - count :, "flow"] = np.nan
+    assert_is(read(logged), table)
+    rows = streamed([logged.to_csv(index=False).encode(), None], 600)
+    np.testing.assert_array_equal(rows, table[NAMES])
+
+
+@pytest.mark.parametrize(
+    ("own", "other", "is_good"), [(0, 192, False), (0, 0, True), (NO_LINK, "", False)]
+)
+def test_a_code_that_never_changes(table, read, own, other, is_good):
+    logged = table.assign(flow_quality=own, level_quality=other)
+    table["flow"] += 0 if is_good else np.nan
+    assert_is(read(logged, outputs=NAMES), table)
+    rows = streamed([logged.to_csv(index=False).encode(), None], 600)
+    np.testing.assert_array_equal(rows, table[NAMES])
+
+
+def test_a_status_code_beside_each_tag(table, read):
+    long = table.melt("time", var_name="tag").sort_values("time", kind="stable")
+    long["StatusCode"] = FAILURE * ((long.tag == "flow") & (long.time >= DATES[70]))
+    table.loc[70:, "flow"] = np.nan
+    assert_is(read(long), table)
+
+
+def test_the_state_of_a_machine_is_no_quality(table, read):
+    log = read(table.assign(flow_status=192, pump_status=np.arange(ROWS) // 7 % 2))
+    assert log.output_labels == [*NAMES, "pump_status"]
+    assert not np.isnan(log.y).any()
+
+
+def test_a_code_that_may_be_bad_is_not_taken_for_good(table, read):
+    with pytest.raises(ValueError, match="nothing says which is good"):
+        read(table.assign(flow_quality=[0] * 10 + [NO_LINK] * (ROWS - 10)))
+
+
+@pytest.mark.parametrize(
+    ("name", "rate"), [("time", 8), ("time", 16), ("t", 60), ("time_s", 24), ("Time (s)", 96)]
+)
+def test_seconds_since_midnight_stay_seconds(table, read, name, rate):
+    log = read(table.assign(time=36000 + np.arange(ROWS) / rate).rename(columns={"time": name}))
+    assert_is(log, table, 1 / rate)
+    assert not hasattr(log, "timestamps")
+
+
+def test_a_count_of_days_is_said_to_be_one(table, read):
+    log = read(table.assign(time=45729 + np.arange(ROWS) / 144))
+    assert_is(log, table)
+    assert log.timestamps[1] == "2025-03-13 00:10:00"
+    assert "time: taken as a spreadsheet's count of days." in log.account
+
+
 def test_other_columns_called_quality(table, read, rng):
     assert not np.isnan(read(table.assign(flow_quality=rng.random(ROWS).round(1))).y).any()
     unknown = table.assign(flow_quality=np.arange(ROWS) % 2)

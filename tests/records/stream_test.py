@@ -1,6 +1,7 @@
 """A log that comes in pieces is read as the whole file is."""
 
 import json
+import os
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ import control_secure as cs
 from control_secure._records.columns import Request
 from control_secure._records.live_clock import LiveClock
 from control_secure._records.live_values import Habits
-from control_secure._records.sources import _decoded
+from control_secure._records.sources import _decoded, lines_of
 from control_secure._records.stream import Progress, RowReader
 
 NAMES, ROWS = ["pump", "flow", "level", "T"], 120
@@ -27,9 +28,9 @@ CLOCKS = [
 ]
 
 
-def streamed(blocks, dt, complaints=None):
+def streamed(blocks, dt, complaints=None, decimal=None):
     """Return the samples in some blocks of bytes, with a row of NaN for each lost one."""
-    progress = Progress(LiveClock(dt, True), Habits(), None)
+    progress = Progress(LiveClock(dt, True), Habits(decimal), None)
     complain = (complaints if complaints is not None else []).append
     reader = RowReader(REQUEST, progress, False, complain, lambda: None)
     samples = [x for lines in _decoded(iter(blocks), REQUEST, None) for x in reader.take(lines)]
@@ -107,6 +108,38 @@ def test_json_lines(values):
         streamed(["\n".join(lines).encode(), None], 1, complaints), values
     )
     assert complaints == ["line 71: it is no JSON object; skipped"]
+
+
+def test_a_decimal_comma_is_for_the_strings_of_json_alone(values):
+    rows = [{"time": k / 2, **dict(zip(NAMES, row, strict=True))} for k, row in enumerate(values)]
+    lines = (json.dumps(row | {"T": str(row["T"]).replace(".", ",")}) for row in rows)
+    found = streamed(["\n".join(lines).encode(), None], 0.5, decimal=",")
+    np.testing.assert_array_equal(found, values)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it renames a file that is open")
+@pytest.mark.parametrize("created", ["", "time,pump\n"])
+def test_a_renamed_file_is_followed_until_its_logger_moves_on(tmp_path, monkeypatch, created):
+    monkeypatch.setattr("control_secure._records.sources._PAUSE", 0)
+    path, found = tmp_path / "live.csv", []
+
+    def read():
+        found.extend(line for _ in range(5) for line in next(source).lines)
+
+    with path.open("w", buffering=1) as logger:
+        logger.write("time,pump\n0,1\n")
+        source = lines_of(str(path), REQUEST, None)
+        read()
+        path.rename(tmp_path / "live.csv.1")
+        path.write_text(created)
+        read()
+        logger.write("1,1\n")
+        read()
+        logger.write("2,1\n")
+    path.write_text("time,pump\n3,1\n")
+    read()
+    source.close()
+    assert "".join(found) == "time,pump\n0,1\n1,1\n2,1\ntime,pump\n3,1\n"
 
 
 def test_a_row_for_each_tag(values):
