@@ -65,7 +65,9 @@ def coloured_case(rng):
     healthy = cs.secure_state_estimate(rig.plant, response(u, y)).verdict
     y[600:, 0] += 10 * rig.sensor_noise * rig.size[0]
     biased = cs.secure_state_estimate(rig.plant, response(u, y)).verdict
-    return len(healthy.attack_free) == 6, biased.attacked == ("y[0]",) and not biased.undecided
+    return not (healthy.attacked or healthy.undecided), biased.attacked == (
+        "y[0]",
+    ) and not biased.undecided
 
 
 def same_structure(rng):

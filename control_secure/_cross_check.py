@@ -33,6 +33,7 @@ from ._verdict import Verdict
 
 #: A model fits if its prediction errors are at most this many times the learned model's.
 _FITS = 1.5
+_UNSUSPECTED = {"attack-free", "unchecked"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,7 +46,8 @@ class CrossCheck:
         The verdict from the records alone, and the one from the model.
     agree : bool
         Whether both give every sensor the same status, and find the same incidents:
-        the same causes, the same channels blamed, and spans that mostly overlap.
+        the same causes, the same channels blamed, and spans that mostly overlap. A sensor
+        that one side clears and the other leaves unchecked is no disagreement.
     model_fits : bool
         Whether the model fits the clean record.
     table : mapping
@@ -165,7 +167,9 @@ def cross_check(
     table |= _indices(behavior, plant, honest, live)
     for label, own in zip(data.sensors, model.verdict.sensors, strict=True):
         table[f"status of {label}"] = data.status(label), model.verdict.status(own)
-    differing = [label for label in data.sensors if len(set(table[f"status of {label}"])) > 1]
+    # A side that could not check a sensor does not contradict one that cleared it.
+    statuses = {label: set(table[f"status of {label}"]) for label in data.sensors}
+    differing = [x for x, own in statuses.items() if len(own) > 1 and own - _UNSUSPECTED]
     reasons += _structure_reasons(table, behavior._learned.exact)
     if differing:
         reasons.append(_status_reason(differing, data, model.verdict, bool(misfits)))

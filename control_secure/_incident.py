@@ -143,8 +143,10 @@ def sentence_of(incident: Incident, event: Event, y: Array) -> str:
     if incident.cause == "input":
         return f"the input {incident._what().removeprefix('input ')} did not act as logged"
     if incident.cause != "sensor":
-        if event.basis in ("weak", "self-taught"):
+        if event.basis in ("weak", "barred", "trusted", "self-taught"):
             return f"{listing(labels, 4)} may have read wrong"
+        if event.basis == "stall":
+            return "the log repeated one row"
         lead = (
             "the plant acted unusually"
             if incident.cause == "plant"
@@ -225,7 +227,13 @@ def reason_of(event: Event, channels: Channels) -> str:
             "The plant was driven beyond what was learned; learn from a record that covers this "
             "operation."
         ),
-        "weak": f"{doubted} {departs} from the other channels, but too faintly to be blamed.",
+        "weak": f"{doubted} {departs} from the other channels, but not surely enough for blame.",
+        "barred": f"The other channels contradict {doubted}, but max_attacked allows no more.",
+        "trusted": f"The other channels contradict {named(channels.sensors, rivals.sensors)}, "
+        "which is trusted: either that trust is misplaced, or the plant has changed.",
+        "copy": "Its readings repeat earlier ones exactly, which a live sensor's do not.",
+        "stall": "Every channel repeats one row exactly: the logger has stalled, or the plant is "
+        "switched off.",
         "self-taught": f"{doubted} reads far outside its usual range, no other channel shows why, "
         "and no clean record says that it may.",
         "pending": "The monitor has not found its cause.",
@@ -233,7 +241,7 @@ def reason_of(event: Event, channels: Channels) -> str:
         f"{named(channels.inputs, rivals.inputs) or 'the input'} did here; learn from a "
         "record in which "
         "it is stepped up and down, or driven by a random signal.",
-        "range": "It reads past the limits that were stated for it.",
+        "range": "It reads past the limits of its range.",
         "error code": "It reads far outside its range, as an error code does.",
         "budget": (
             "The search ran out of its budget before it could settle "

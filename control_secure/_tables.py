@@ -6,6 +6,8 @@ from html import escape
 from typing import TypeVar
 
 _Value = TypeVar("_Value")
+#: A row with one of these statuses has it as its class.
+_MARKED = "attacked", "undecided", "unchecked"
 
 
 class ByLabel(Mapping[str, _Value]):
@@ -53,7 +55,7 @@ def html_table(rows: Sequence[Sequence[str]], title: str, *notes: str) -> str:
     lines = []
     for index, row in enumerate(zip(*_filled_columns(rows), strict=True)):
         tag = "td" if index else "th"
-        status = next((f' class="{s}"' for s in ("attacked", "undecided") if s in row[1:]), "")
+        status = next((f' class="{s}"' for s in _MARKED if s in row[1:]), "")
         lines.append(
             f"<tr{status}>{''.join(f'<{tag}>{escape(printable(c))}</{tag}>' for c in row)}</tr>"
         )

@@ -10,8 +10,7 @@ import pandas as pd
 
 from ._details import STATUSES, Details
 from ._incident import Incident, incident_of, reason_of, sentence_of
-from ._numerics.arrays import HUGE, Array, Mask, Subset, long_gaps, run_lengths, subset_of
-from ._records.knowledge import LeftOut, rows_of
+from ._numerics.arrays import HUGE, Array, Mask, Subset, run_lengths, subset_of
 from ._records.record import Channels, Record, Response, listing
 from ._stages.candidates.spans import GAP
 from ._stages.events import Event, Finding, Trace
@@ -23,15 +22,17 @@ _LACKING = 0.25
 _MOST_REASONS = 3
 #: The most incidents that a printed verdict lists, and that the command line does.
 _MOST_LINES, _MOST_BRIEF = 20, 50
+#: The most incidents of one sensor that have a row in a printed table.
+_MOST_ROWS = 3
 
 
 @dataclass(frozen=True, repr=False)
 class Verdict:
-    """Which sensors are attacked, attack-free or undecided.
+    """Which sensors are attacked, attack-free, undecided or unchecked.
 
     A sensor is attacked if some incident names it, and otherwise undecided if some
-    incident leaves it so. A verdict is immutable; `identify_attacks` and its
-    relatives make one.
+    incident leaves it so. Of the rest, it is attack-free only if a test with power
+    ran on it. A verdict is immutable; `identify_attacks` and its relatives make one.
 
     Attributes
     ----------
@@ -40,9 +41,9 @@ class Verdict:
     attacked : tuple of str
         The sensors that some incident names.
     attack_free : tuple of str
-        The sensors that no incident names or leaves undecided.
+        The sensors that were tested, and that no incident names or leaves undecided.
     undecided : tuple of str
-        The rest.
+        The sensors that cannot be vouched for, and are not attacked.
     reason : str
         Why sensors are undecided, and any caveat. Empty if there is neither.
     onset : mapping
@@ -64,8 +65,8 @@ class Verdict:
     attacked_inputs : tuple of str
         The inputs that some incident names.
     unchecked : tuple of str
-        Those of `attack_free` on which a bias as large as their own clean
-        deviation could have gone unseen.
+        The rest: a bias as large as their own clean deviation could have gone
+        unseen, they never move, or none of their readings was tested.
     """
 
     sensors: tuple[str, ...]
@@ -114,8 +115,9 @@ class Verdict:
     def timeline(self) -> pd.DataFrame:
         """Each sample's status, with time down the rows and a column for each sensor.
 
-        A sensor is undecided during a long gap in its readings, wherever a missing
-        input leaves it untested, and in rows that were left out.
+        Outside incidents, a sensor is unchecked where its reading is missing or at its
+        limit, where a missing input leaves it untested, in rows that were left out, and
+        throughout if no test has power on it.
         """
         columns = (
             pd.Categorical.from_codes(codes, STATUSES) for codes in self._details.statuses().T
@@ -127,18 +129,17 @@ class Verdict:
     def flags(self) -> pd.DataFrame:
         """A QARTOD flag for each reading, in the log's own rows and times.
 
-        It is 1 for attack-free, 2 for not evaluated, 3 for undecided in an incident,
+        It is 1 for attack-free, 2 for not evaluated or unchecked, 3 for undecided in an incident,
         4 for attacked, and 9 for missing.
         """
         return self._details.flags()
 
     def status(self, sensor: str) -> str:
-        """Return 'attacked', 'attack-free' or 'undecided' for a label."""
+        """Return 'attacked', 'undecided', 'unchecked' or 'attack-free' for a label."""
         if sensor not in self.sensors:
             raise ValueError(f"sensor is {sensor!r}, which is not among {listing(self.sensors)}")
-        if sensor in self.attacked:
-            return "attacked"
-        return "undecided" if sensor in self.undecided else "attack-free"
+        found = (x for x in ("attacked", "undecided", "unchecked") if sensor in getattr(self, x))
+        return next(found, "attack-free")
 
     def to_dict(self) -> dict[str, Any]:
         """Return the fields as plain JSON types, with None for a number that is not finite."""
@@ -157,6 +158,7 @@ class Verdict:
         plain["reason"] = self.reason
         plain["account"] = [*self._details.record.account, *self._details.notes]
         plain["not_judged"] = self._details.not_judged()
+        plain["silent"] = self._details.silences()
         plain["kind"] = dict(self.kind)
         for name in ("onset", "end", "size", "delay", "sensitivity"):
             values = getattr(self, name).items()
@@ -192,27 +194,33 @@ class Verdict:
             "attacked": self.attacked,
             "faulty inputs": self.attacked_inputs,
             "undecided": self.undecided,
+            "unchecked": self.unchecked,
         }
         parts = [f"{name}: {listing(labels)}" for name, labels in groups.items() if labels]
-        free = f"{len(self.attack_free)} of {len(self.sensors)} attack-free"
-        free += f", {len(self.unchecked)} of them unchecked" * bool(self._unchecked_note())
-        return "; ".join([*parts, free])
+        return "; ".join([*parts, f"{len(self.attack_free)} of {len(self.sensors)} attack-free"])
 
-    def _table(self, worth: bool = False) -> list[list[str]]:
-        """Return a row for each sensor; with `worth`, also the bias that would be noticed."""
+    def _table(self, whole: bool = False) -> list[list[str]]:
+        """Return a row for each sensor, or for each of its faults.
+
+        The `whole` table has every fault, and the bias that would be noticed.
+        """
         rows = [["sensor", "status", "since", "until", "kind", "size", "bias noticed from"]]
         record = self._details.record
         for sensor, label in enumerate(self.sensors):
-            least = f"{self.sensitivity[label]:.3g}" if worth and self.sensitivity else ""
-            rows.append([label, self.status(label), "", "", "", "", least])
-            if found := self._details.findings.get(sensor):
-                lag = f" by {found.delay} samples" if found.delay else ""
-                rows[-1][2:6] = [
+            has_least = whole and self.sensitivity and sensor not in self._details.constant
+            least = f"{self.sensitivity[label]:.3g}" if has_least else ""
+            cells = [
+                [
                     record.when(found.start),
-                    record.when(found.stop) if label in self.end else "",
-                    found.kind + lag,
+                    record.when(found.stop) if found.stop < len(record.t) else "",
+                    found.kind + f" by {found.delay} samples" * bool(found.delay),
                     f"{found.size:.3g}" if np.isfinite(found.size) else "",
                 ]
+                for found in self._details.faults.get(sensor, ())
+            ]
+            if not whole and len(cells) > _MOST_ROWS:
+                cells = [["", "", f"{len(cells)} incidents", ""]]
+            rows += [[label, self.status(label), *own, least] for own in cells or [[""] * 4]]
         return rows
 
     def _brief(self) -> str:
@@ -231,17 +239,22 @@ class Verdict:
         return "\n".join([*lines, *paragraphs([*notes, *details.record.account])])
 
     def _unchecked_note(self) -> str:
-        if not self.sensitivity:
-            return ""
-        lead = "Unchecked, since a bias as large as their own deviation could have gone unseen"
-        return f"{lead}: {listing(self.unchecked, 50)}." * bool(self.unchecked)
+        details, said = self._details, []
+        left = subset_of(np.isin(self.sensors, self.unchecked))
+        for sensors, why in (
+            (details.constant, "they never move"),
+            (details.blind, "a bias as large as their own deviation could have gone unseen"),
+            (left, "none of their readings could be tested"),
+        ):
+            labels, left = [self.sensors[j] for j in sorted(left & sensors)], left - sensors
+            said += [f"Unchecked, since {why}: {listing(labels, 50)}."] * bool(labels)
+        return " ".join(said)
 
     def _notes(self) -> list[str]:
         """Return what follows the table: the incidents, unless the table says it all."""
         notes = [self.reason, self._unchecked_note(), *self._details.omissions()]
-        if all(each.cause == "sensor" for each in self.incidents) and sum(
-            len(each.channels) for each in self.incidents
-        ) == len(self.attacked):
+        most = max(map(len, self._details.faults.values()), default=0)
+        if most <= _MOST_ROWS and all(each.cause == "sensor" for each in self.incidents):
             return notes
         lines = [f"{each._span()}: {each._what()}" for each in self.incidents[:_MOST_LINES]]
         rest = len(self.incidents) - len(lines)
@@ -262,38 +275,28 @@ def make_verdict(
     unjudged: Iterable[int],
     reasons: Iterable[str],
     sensitivity: Array | None = None,
-    deviation: Array | None = None,
-    notes: Iterable[str] = (),
     untested: Mask | None = None,
-    left_out: LeftOut = (),
-    saturated: Mask | None = None,
+    **rest: Any,
 ) -> Verdict:
     """Build a verdict from events in the record's units.
 
     The `unjudged` sensors are undecided throughout, for one of the `reasons`. `sensitivity`
-    is the bias on each sensor that would be named, and `deviation` its clean deviation. No
-    test ran on the `untested` rows, for want of an input. The rest is as in `Details`.
+    is the bias on each sensor that would be named. No test ran on the `untested` rows, for
+    want of an input. The `rest` are fields of `Details`.
     """
     own = replace(record, t=record.t.copy(), u=record.u.copy(), y=record.y.copy())
     untested = np.zeros(len(record.t), dtype=bool) if untested is None else untested
     ordered = tuple(sorted(events, key=lambda event: event.start))
-    details = Details(
-        own, ordered, frozenset(unjudged), untested, tuple(notes), left_out, saturated
-    )
+    details = Details(own, ordered, frozenset(unjudged), untested, **rest)
     labels, findings, samples = record.sensors, details.findings, len(record.t)
     incidents = tuple(incident_at(record, Channels.of(record), event) for event in ordered)
-    judged = ~rows_of(left_out, samples)
-    gaps = long_gaps(record.y, GAP) & judged[:, None]
-    lacking = (
-        set(np.flatnonzero(gaps.sum(axis=0) >= _LACKING * judged.sum()).tolist())
-        - details.unjudged
-        - set(findings)
-    )
-    unseen = _unseen(record.y, untested) - details.unjudged - set(findings)
-    doubted = details.unjudged.union(lacking, unseen, *(e.undecided for e in ordered)) - set(
-        findings
-    )
-    free = [j for j in range(len(labels)) if j not in doubted and j not in findings]
+    settled = details.unjudged.union(findings)
+    lacking = subset_of(details.silent.sum(axis=0) >= _LACKING * details.judged.sum()) - settled
+    unseen = _unseen(record.y, untested) - settled
+    doubted = details.unjudged.union(lacking, unseen, *(e.undecided for e in ordered))
+    doubted = doubted.difference(findings)
+    unchecked = details.never_passed().difference(doubted, findings)
+    free = frozenset(range(len(labels))).difference(unchecked, doubted, findings)
     doubts = [
         incident.reason
         for event, incident in zip(details.events, incidents, strict=True)
@@ -305,8 +308,7 @@ def make_verdict(
     if faint := doubted.intersection(j for event in weak for j in event.undecided):
         doubts.append(reason_of(replace(weak[0], undecided=faint), Channels.of(record)))
     doubts += [
-        f"{labels[j]} is missing for {gaps[:, j].mean():.0%} of the record, from "
-        f"{record.when(int(gaps[:, j].argmax()))}."
+        f"{labels[j]} is missing for {details.silent[:, j].mean():.0%} of the record."
         for j in sorted(lacking)[:_MOST_REASONS]
     ]
     if unseen:
@@ -316,15 +318,10 @@ def make_verdict(
         )
     named = [(labels[j], found) for j, found in findings.items()]
     faulty = {i for event in details.events if event.cause == "input" for i in event.channels}
-    blind = (
-        np.ones(len(labels), dtype=bool)
-        if sensitivity is None or deviation is None
-        else sensitivity > deviation
-    )
     return Verdict(
         sensors=labels,
         attacked=tuple(label for label, _ in named),
-        attack_free=tuple(labels[j] for j in free),
+        attack_free=tuple(labels[j] for j in sorted(free)),
         undecided=tuple(labels[j] for j in sorted(doubted)),
         reason=" ".join(reason for reason in (*doubts, *reasons) if reason),
         onset=ByLabel((label, float(record.t[found.start])) for label, found in named),
@@ -334,7 +331,7 @@ def make_verdict(
         delay=ByLabel((label, found.delay) for label, found in named if found.delay),
         incidents=incidents,
         attacked_inputs=tuple(record.inputs[i] for i in sorted(faulty)),
-        unchecked=tuple(labels[j] for j in free if blind[j]),
+        unchecked=tuple(labels[j] for j in sorted(unchecked)),
         _details=details,
         _sensitivity=ByLabel(
             () if sensitivity is None else zip(labels, sensitivity.tolist(), strict=True)

@@ -8,8 +8,8 @@ PACKAGE = Path(__file__).parents[1] / "control_secure"
 
 #: A part may import those of earlier layers, and no other of its own layer.
 LAYERS = [
-    ["_config", "_files", "_tables"],
-    ["_progress"],
+    ["_files", "_tables"],
+    ["_config", "_progress"],
     ["_numerics"],
     ["_filtering"],
     ["_stages"],

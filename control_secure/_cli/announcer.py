@@ -3,6 +3,7 @@
 import json
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ import numpy as np
 from .._data_driven.behavior.contents import Learned
 from .._data_driven.monitor.log import Entry
 from .._data_driven.monitor.monitor import Monitor
-from .._numerics.arrays import Array
+from .._numerics.arrays import Array, run_lengths
+from .._numerics.missing import usual_interval
+from .._records.cells import is_number
 from .._records.dates import is_date
 from .._records.live_clock import Sample
 from .._records.record import listing
+from .._records.wall_clock import dates_after
 from .._tables import printable
 
 #: The rows whose times are remembered, and the most lost rows that the monitor is told of.
@@ -62,17 +66,17 @@ class Announcer:
         behavior = monitor.behavior
         self._labels, self._inputs = [*behavior.inputs, *behavior.sensors], len(behavior.inputs)
         self._dayfirst, self._signed = dayfirst, _least_unsigned(behavior._learned)
+        unchecked = behavior._learned.unchecked
+        self._unchecked = list(compress(behavior.sensors, unchecked))
+        self._checked = self._inputs + np.flatnonzero(~unchecked)
 
     def take(self, sample: Sample) -> None:
         values, account, was_idle = np.array(sample.values), self.account, self.monitor._memory.idle
         if sample.lost >= _PERSISTENT:
             self.notice("gap", f"{sample.lost} rows are lost before {sample.stamp or 'this one'}.")
-        for _ in range(min(sample.lost, _MOST_LOST)):
-            self._step(sample.stamp, np.nan * values)
-        step, missing = (
-            self._step(sample.stamp, values),
-            np.isnan(values[: len(self._labels)]).tolist(),
-        )
+        for stamp in self._lost_stamps(sample):
+            self._step(stamp, np.nan * values, sample.stamp)
+        step, missing = self._step(sample.stamp, values), np.isnan(values[: len(self._labels)])
         account.rows += 1
         memory = self.monitor._memory
         if memory.idle != was_idle:
@@ -83,10 +87,11 @@ class Announcer:
             self.notice("idle" if memory.idle else "running", said[memory.idle])
         if memory.idle:
             return
-        self.judged += memory.seen > memory.ready and not all(missing[self._inputs :])
-        if account.level or any(missing):
-            for label, is_missing in zip(self._labels, missing, strict=True):
-                self._note(f"channel {label}", is_missing)
+        self.judged += memory.seen > memory.ready and not missing[self._checked].all()
+        if account.level or missing.any():
+            for k, label in enumerate(self._labels):
+                overdue = self._overdue(k) if missing[k] else 0
+                self._note(f"channel {label}", overdue > 0, since=overdue)
         blind = bool(step.undecided) and memory.seen > memory.ready
         self._note(
             "blind",
@@ -100,10 +105,18 @@ class Announcer:
         self._note("unreadable", True)
 
     def notice(
-        self, word: str, reason: str, channels: tuple[str, ...] = (), own_id: str = ""
+        self,
+        word: str,
+        reason: str,
+        channels: tuple[str, ...] = (),
+        own_id: str = "",
+        since: int = 1,
     ) -> None:
-        """Say something that is no incident. What the wall clock causes has an id of its own."""
-        when = self.account.stamps[-1] if self.account.stamps else None
+        """Say something that is no incident, and has held `since` so many rows.
+
+        What the wall clock causes has an id of its own.
+        """
+        when = next(iter(self.account.stamps[-since:]), None)
         fields = {"from": when, "channels": list(channels), "reason": reason}
         self._say(word, fields, f"{when}: {reason}" if when else reason, own_id)
 
@@ -120,22 +133,43 @@ class Announcer:
             "skipped": skipped,
             "incidents": dict(causes),
             "in_progress": going,
+            "unchecked": self._unchecked,
         }
         text = (
             f"{rows} samples, {skipped} line(s) skipped. Incidents: {counts}; {going} in progress."
         )
+        text += f" Unchecked: {printable(listing(self._unchecked))}." * bool(self._unchecked)
         text += "" if self.judged else " No row was judged."
         line = json.dumps({"event": "summary", **fields, "judged": self.judged})
         print(line if self.as_json else text, flush=True)
 
-    def _step(self, stamp: str, values: Any) -> Any:
+    def _lost_stamps(self, sample: Sample) -> list[str]:
+        """Return the times of the first rows that were lost before a sample."""
+        stamps, count = self.account.stamps, min(sample.lost, _MOST_LOST)
+        if not (count and stamps and sample.stamp):
+            return [sample.stamp] * count
+        elapsed = self.monitor.behavior.dt * np.arange(1.0, count + 1)
+        if is_date(stamps[-1]) or not is_number(stamps[-1]):
+            return list(dates_after(stamps[-1:] * count, elapsed, self._dayfirst())[0])
+        return [f"{t:.15g}" for t in float(stamps[-1].replace(",", ".")) + elapsed]
+
+    def _overdue(self, channel: int) -> int:
+        """Return for how many rows a channel's next value has been due."""
+        memory, sensor = self.monitor._memory, channel - self._inputs
+        column = memory.recent(memory.rows[:, sensor])
+        held = self.monitor.behavior._learned.holds[sensor] if sensor >= 0 else 0
+        usual = max(usual_interval(column), held + 1)
+        return int(run_lengths(np.isnan(column))[-1] + 1 - usual)
+
+    def _step(self, stamp: str, values: Any, logged: str = "") -> Any:
+        """Give the monitor a row. A lost one is excluded if the next that was `logged` is."""
         monitor, stamps = self.monitor, self.account.stamps
         stamps.append(stamp or f"{monitor._memory.seen * monitor.behavior.dt:.12g}")
         if len(stamps) > _STAMPS + _MOST_LOST:
             del stamps[:-_STAMPS]
         u, y, others = np.split(values, [self._inputs, len(self._labels)])
         np.subtract(y, 2 * self._signed, out=y, where=(y >= self._signed) & (y < 2 * self._signed))
-        step = monitor._take(u, y, others, self._is_excluded(stamps[-1]))
+        step = monitor._take(u, y, others, self._is_excluded(logged or stamps[-1]))
         for word, entry in monitor._changes:
             self._announce(word, entry)
         return step
@@ -167,7 +201,7 @@ class Announcer:
         self.is_troubled |= word == "end"
         self._say(word, {"incident": entry.number, **incident.to_dict()}, str(incident))
 
-    def _note(self, trouble: str, is_there: bool, step: Any = None) -> None:
+    def _note(self, trouble: str, is_there: bool, step: Any = None, since: int = 0) -> None:
         """Count a row with a trouble or without, and say when that becomes news or is over."""
         levels, told = self.account.level, self.account.told
         if not is_there and trouble not in levels:
@@ -180,9 +214,9 @@ class Announcer:
         (told.append if level else told.remove)(trouble)
         self.is_troubled, (kind, _, label) = True, trouble.partition(" ")
         if kind == "channel" and level:
-            self.notice("missing", f"{label} has stopped answering.", (label,))
+            self.notice("missing", f"{label} has stopped answering.", (label,), since=since)
         elif kind == "channel":
-            self.notice("answering", f"{label} answers again.", (label,))
+            self.notice("answering", f"{label} answers again.", (label,), since=_PERSISTENT)
         elif not level:
             self.notice("judging", "Rows are judged again.")
         elif kind == "blind":

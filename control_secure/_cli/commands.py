@@ -35,7 +35,7 @@ def check(options: Namespace) -> int:
         if options.flags:
             write_table(verdict.flags, options.flags)
     print(json.dumps(verdict.to_dict(), indent=2) if options.json else verdict._brief())
-    return int(bool(verdict.incidents or verdict.undecided))
+    return int(bool(verdict.incidents or verdict.undecided or not verdict.attack_free))
 
 
 def learn(options: Namespace) -> int:

@@ -11,10 +11,10 @@ from .._numerics.arrays import (
     Array,
     Subset,
     indices,
-    mostly_missing,
     overlapping_blocks,
     subset_of,
 )
+from .._numerics.missing import mostly_silent
 from .._stages.bank import Bank
 from .._stages.candidates.consensus import KalmanDetector
 from .detectors import BoundedNoiseDetector, GaussianDetector
@@ -41,7 +41,7 @@ class ModelBank(Bank):
     ) -> None:
         self.model, self.u, self.y, self.kind = model, u, y, kind
         self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
-        self.absent = subset_of(mostly_missing(y))
+        self.absent = subset_of(mostly_silent(y))
         self.sensors = frozenset(range(y.shape[1])) - self.absent
         self.exact = bool(np.diag(model.R).max() < 2 * NOISE_FLOOR**2)
         # Bounds on the sensors' noise leave no room for anything else that is unknown.

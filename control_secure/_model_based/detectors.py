@@ -13,10 +13,10 @@ from .._numerics.arrays import (
     Array,
     Subset,
     indices,
-    mostly_missing,
     overlapping_blocks,
     subset_of,
 )
+from .._numerics.missing import mostly_silent
 from .._stages.candidates.consensus import KalmanDetector
 from .._stages.candidates.search import search
 from .._stages.candidates.spans import Alarms
@@ -109,7 +109,7 @@ class ColouredNoiseDetector(GaussianDetector):
 
 def detector_for(model: Model, u: Array, y: Array) -> type[GaussianDetector]:
     """Return the kind of detector that suits a record whose noise had to be estimated."""
-    present = subset_of(~mostly_missing(y))
+    present = subset_of(~mostly_silent(y))
     if not present:
         return GaussianDetector
     # Gross liars would hide the shape of the noise.

@@ -9,15 +9,16 @@ import numpy as np
 
 from .._filtering.kalman import Filter, Model, start_spread
 from .._numerics.arrays import (
+    HUGE,
     Array,
     Subset,
     bridged,
     check_size,
     complete_rows,
     indices,
-    mostly_missing,
     subset_of,
 )
+from .._numerics.missing import mostly_silent
 from .._records import arguments
 from .._records.record import Record, System
 from .._stages.accept.exact import exact_events
@@ -36,6 +37,8 @@ _MOST_SUBSETS = 100
 _NEAR = 1024
 #: Sensors of one plant seldom differ by more than this factor in their ratio of noise to signal.
 _ODD_NOISE = 10.0
+#: A step is nearly always seen if it moves its statistic by so many deviations.
+_SEEN = 6.0
 
 
 @dataclass(frozen=True)
@@ -82,7 +85,7 @@ class EstimationProblem:
         )
         self.false_alarm = arguments.probability(false_alarm, "false_alarm")
         self.noise_is_estimated = False
-        self.absent = subset_of(mostly_missing(record.y))
+        self.absent = subset_of(mostly_silent(record.y))
         self.sensors = frozenset(range(sensors)) - self.absent
 
     def solve(
@@ -153,7 +156,12 @@ class EstimationProblem:
         inputs = np.zeros(len(record.inputs)), np.ones(len(record.inputs))
         events = [in_units(event, (0 * units.sensor, units.sensor), inputs) for event in events]
         verdict = make_verdict(
-            record, events, self.absent | doubted | drowned, reasons, untested=~complete_rows(u)
+            record,
+            events,
+            self.absent | doubted | drowned,
+            reasons,
+            untested=~complete_rows(u),
+            blind=_blind(bank),
         )
         return StateEstimate(
             record.t.copy(), (states[:, :order] * units.state + self.point.x).T, verdict, bound
@@ -195,6 +203,12 @@ class EstimationProblem:
             deviation += np.sqrt(np.diag(kalman.error))
             bound = np.maximum(bound, np.sqrt(room[:, indices(group)].sum()) * deviation)
         return bound
+
+
+def _blind(bank: ModelBank) -> Subset:
+    """Return the sensors on which a step of their own deviation, halfway, could go unseen."""
+    information = Filter(bank.model).step_information(max(len(bank.y) // 2, 1))
+    return subset_of(bridged(bank.y.clip(-HUGE, HUGE)).std(axis=0) * np.sqrt(information) < _SEEN)
 
 
 def _drowned(bank: ModelBank, states: Array) -> Subset:

@@ -115,11 +115,6 @@ def complete_rows(data: Array) -> Mask:
     return complete
 
 
-def mostly_missing(data: Array) -> Mask:
-    """Return which columns lack most of their samples, and so cannot be judged."""
-    return np.asarray(np.isnan(data).mean(axis=0) > 0.5)
-
-
 def cut_at_gaps(u: Array, y: Array) -> Array:
     """Return `u` with NaN wherever `y` has one, so that a gap cuts the record and is not filled."""
     return np.where(complete_rows(y)[:, None], u, np.nan)

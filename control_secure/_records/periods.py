@@ -4,7 +4,6 @@ import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -12,35 +11,10 @@ import numpy as np
 import pandas as pd
 
 from .._numerics.arrays import Array, Mask
-from .dates import in_full
+from .wall_clock import wall_clock
 
-_ZONE = r"(?<=\d)\s*(Z|UTC|GMT|[A-Z]{1,3}[SDE]T|[-+]\d\d:?\d\d)$"
 _TIME_OF_DAY = r"\d\d?:\d\d(:\d\d)?"
 _DAY = pd.Timedelta(days=1)
-
-
-def wall_clock(stamps: Any, t: Array, dayfirst: bool | None) -> tuple[pd.DatetimeIndex, bool]:
-    """Return the dates that `stamps` spell, without their zone, and whether the day comes first.
-
-    Of the two orders, it is the one that goes with the times `t`, which are in seconds.
-    """
-    text = pd.Series(in_full(stamps), dtype=object).str.strip()
-    if re.search(r":.*" + _ZONE, text[0]):
-        text = text.str.replace(_ZONE, "", regex=True)
-    found, elapsed = [], pd.to_timedelta(t - t[0], "s")
-    orders = (
-        [False] if re.match(r"\d{4}", text[0]) else ["." in text[0][:6], "." not in text[0][:6]]
-    )
-    for order in orders if dayfirst is None or len(orders) == 1 else [dayfirst]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            dates = pd.DatetimeIndex(pd.to_datetime(text, dayfirst=order, errors="coerce"))
-        starts = dates - elapsed
-        start = starts.dropna()[:1].append(pd.DatetimeIndex([pd.Timestamp(0)]))[0]
-        # Only summer time moves the clock against the time that has passed.
-        sound = np.asarray(abs(starts - start) < timedelta(hours=2))
-        found.append((np.sum(sound), dates.where(sound, start + elapsed), order))
-    return max(found, key=lambda each: each[0])[1:]
 
 
 @dataclass(frozen=True)

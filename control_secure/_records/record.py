@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._numerics.arrays import Array, Indices, Mask
+from .._numerics.arrays import Array, Indices
 
 #: A `control.TimeResponseData`; python-control ships no types.
 Response: TypeAlias = Any
@@ -27,13 +27,12 @@ SAME_PERIOD = 2e-3
 class Source:
     """The rows of a log, in its own order.
 
-    Each has its time as it was `spelled`, and became one of the `samples`, or that is -1. By
-    `label_key`, some readings were `absent`. The `others` are the columns that are no channels.
+    Each has its time as it was `spelled`, and became one of the `samples`, or that is -1. The
+    `others` are the columns that are no channels.
     """
 
     spelled: Any
     samples: Indices
-    absent: Mapping[str, Mask]
     others: Mapping[str, Any]
     dayfirst: bool | None
 

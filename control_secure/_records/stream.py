@@ -19,15 +19,15 @@ from .header import NewHeaderError
 from .live_cells import JsonRows, NoDataError, TextRows
 from .live_clock import Complain, LiveClock, Row, Sample
 from .live_values import Habits, Values
+from .slow import held
 from .sources import Lines
 from .text import LONGEST_LINE, is_stray_quote, whole_lines
-from .timing import with_slow_channels_held
 
 #: The lines of a file are summed up to each power of two, and from this on to each multiple.
 _CHECKPOINT = 4096
 #: So many rows are waited for, which show whether a column is the time.
 _FIRST_ROWS = 6
-#: A channel that is logged in few rows is known by so many.
+#: An input that is logged in few rows is known by so many.
 _RECENT = 256
 
 #: A row's line, its stamp, and its values if it can be read.
@@ -280,14 +280,14 @@ class RowReader:
         return list(readings[best[0]].tolist())
 
     def _held(self, samples: Iterator[Sample]) -> Iterator[Sample]:
-        """Give the channels that are logged at a lower rate, or on change, their last value."""
+        """Give the inputs that are logged at a lower rate, or on change, their last value."""
         recent = self.progress.recent
         for sample in samples:
             recent += [[np.nan] * len(sample.values)] * min(sample.lost, _RECENT) + [sample.values]
             del recent[:-_RECENT]
-            if any(map(isnan, sample.values)):
-                held = with_slow_channels_held(np.array(recent), self._inputs)[0]
-                sample = sample._replace(values=held[-1].tolist())
+            if any(map(isnan, sample.values[: self._inputs])):
+                u = held(np.array(recent)[:, : self._inputs], on_change=True)[-1]
+                sample = sample._replace(values=[*u.tolist(), *sample.values[self._inputs :]])
             yield sample
 
 

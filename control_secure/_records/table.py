@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain
+from itertools import chain, compress
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from .cells import Column, as_signed, decimal_mark, is_failed, plain_numbers
 from .columns import Request, Roles, assign, is_unnamed, time_columns
 from .dates import could_be_days
 from .qualities import good_rows, quality_owners
-from .record import Record, Response, Source, label_key, listing, unpack
+from .record import Record, Response, Source, listing, unpack
+from .slow import held
 from .tags import one_column_for_each_tag, one_time_for_all
-from .timing import Clock, Times, on_even_clock, with_slow_channels_held
+from .timing import Clock, Times, on_even_clock
 
 #: Rows from which the time column and the decimal mark are judged.
 SAMPLE_ROWS = 2000
@@ -131,19 +132,12 @@ def table_response(
     }
     spelled = clocks[0] if len(clocks) == 1 else times.spelled if times else np.arange(len(values))
     del cells, columns, clocks
-    clock, absent = on_even_clock(times, values, dt, dayfirst), np.isnan(values.T)
-    source = Source(
-        spelled,
-        _samples_of(clock, spelled, values),
-        {label_key(label): absent[k] for k, label in enumerate(outputs, len(roles.inputs))},
-        others,
-        dayfirst,
-    )
-    values, held = with_slow_channels_held(clock.values, len(roles.inputs))
-    labels = [*roles.inputs, *outputs]
-    notes += [
-        f"{listing([labels[k] for k in held])}: logged in few rows, and held between them"
-    ] * bool(held)
+    clock = on_even_clock(times, values, dt, dayfirst)
+    source = Source(spelled, _samples_of(clock, spelled, values), others, dayfirst)
+    logged, y = np.hsplit(clock.values, [len(roles.inputs)])
+    u = held(logged, on_change=True)
+    if slow := list(compress(roles.inputs, np.any(np.isnan(logged) & ~np.isnan(u), axis=0))):
+        notes.append(f"{listing(slow)}: logged in few rows, and held between them")
     by_reason: dict[str, list[str]] = {}
     for k, reason in ignored.items():
         by_reason.setdefault(reason, []).append(names[k] or f"column {k + 1}")
@@ -162,7 +156,6 @@ def table_response(
         *[f"{len(notes) - _MOST_NOTES} more columns were read in such ways."]
         * (len(notes) > _MOST_NOTES),
     )
-    u, y = np.hsplit(values, [len(roles.inputs)])
     empty = tuple(by_reason.get(_EMPTY, ()))
     record = Record(
         clock.t,

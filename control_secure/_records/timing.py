@@ -1,6 +1,5 @@
 """The rows of a log in the order of time, one to each period."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,20 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from .._numerics.arrays import Array, Indices
 from .cells import Column, is_number, plain_numbers, text
 from .clock import even_grid
 from .dates import could_be_days, dates_of_numbers, is_date, seconds
+from .wall_clock import dates_after, wall_clock
 
 _HOUR = 3600.0
 #: With fewer rows than this, a step back could be anything.
 _FEWEST_FOR_CHANGE = 10
-#: A slow channel is logged at one interval, give or take a row, this often.
-_REGULAR = 0.8
-#: The most lost rows that are given a date in the log's own form.
-_MOST_DATED = 100_000
+#: So many of the first rows show which way time runs.
+_FIRST_ROWS = 100_000
 
 
 def stamp_of(cells: Sequence[Any]) -> str:
@@ -142,7 +139,7 @@ def on_even_clock(
 
 def _is_newest_first(times: Times, dayfirst: bool | None) -> bool:
     try:
-        steps = np.diff(times.at(times.present()[:_MOST_DATED], dayfirst))
+        steps = np.diff(times.at(times.present()[:_FIRST_ROWS], dayfirst))
     except (ValueError, IndexError):
         return False  # To go by rows is also the way out of a clock that cannot be read.
     return bool(np.sum(steps < 0) > 4 * np.sum(steps > 0))
@@ -164,13 +161,12 @@ def _gridded(times: Times, rows: Indices, values: Array, dayfirst: bool | None) 
     logged = stamps = _taken(times.spelled, source)
     if len(lost):
         filled[lost], logged = np.nan, logged.astype(object, copy=False)
-        after = places[np.searchsorted(places, lost)]
         if dated:
-            logged[lost] = _dates_before(logged[after], t[after] - t[lost], dayfirst)
-            # A row that cannot be dated goes by the next one that was logged.
-            undated = np.equal(logged[lost], None)  # type: ignore[call-overload]
-            stamps = logged.copy() if undated.any() else logged
-            stamps[lost[undated]] = logged[after[undated]]
+            before, some = places[np.searchsorted(places, lost) - 1], places[:: len(rows) // 99 + 1]
+            order = wall_clock(logged[some], t[some], dayfirst)[1]
+            stamps = logged.copy()
+            stamps[lost], spelled = dates_after(logged[before], t[lost] - t[before], order)
+            logged[lost] = np.where(spelled, stamps[lost], None)
         else:
             logged[lost] = [f"{time:.15g}" for time in t[lost]]
     return Clock(t - t[0] * dated, filled, stamps if dated else None, logged, +counts, source)
@@ -245,43 +241,3 @@ def _without_repeats(
     counts["repeated time(s) moved into the gap beside them"] = int(last.sum()) - len(first)
     counts["repeated time(s), of which the last row counts"] = int(np.sum(~last))
     return rows[last], at[last]
-
-
-def _dates_before(later: Any, gaps: Array, dayfirst: bool | None) -> Any:
-    """Return the dates so many seconds before some stamps, in their form; None if unsure."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        form = guess_datetime_format(str(later[0]), dayfirst=bool(dayfirst))
-        if form and len(later) <= _MOST_DATED and "%z" not in form:
-            known = pd.to_datetime(pd.Series(later), format=form, errors="coerce")
-            dates = known - pd.to_timedelta(gaps.round(6), "s")
-            # Within one day it does not matter whether the day or the month comes first.
-            sure = (known.dt.strftime(form) == later) & (
-                form.startswith("%Y") | (dates.dt.date == known.dt.date)
-            )
-            return np.where(sure, dates.dt.strftime(form).to_numpy(object), None)
-    return None
-
-
-def with_slow_channels_held(values: Array, inputs: int) -> tuple[Array, list[int]]:
-    """Fill the channels that are logged at a lower rate, or on change, with their last value."""
-    held = []
-    for k in np.flatnonzero(np.isnan(values).mean(axis=0) > 0.4).tolist():
-        known = np.flatnonzero(~np.isnan(values[:, k]))
-        gaps = np.diff(known)
-        usual = np.median(gaps) if len(gaps) else np.inf
-        regular = (
-            len(gaps) > 2 and usual >= 2 and np.mean(np.abs(gaps - usual) <= usual // 4) >= _REGULAR
-        )
-        on_change = (
-            k < inputs and len(known) and np.mean(np.diff(values[known, k]) != 0) > _REGULAR
-            if len(gaps)
-            else False
-        )
-        if regular or (on_change and usual >= 2):
-            rows = np.arange(len(values))
-            latest = known[np.maximum(np.searchsorted(known, rows, "right") - 1, 0)]
-            fresh = (rows >= latest) & ((rows - latest < 2 * usual) | on_change)
-            values[:, k] = np.where(fresh, values[latest, k], np.nan)
-            held.append(k)
-    return values, held

@@ -17,6 +17,6 @@ MARKS = {
     "plant": Mark("plant incident", "#6a51a3", "/"),
     "unknown": Mark("cause unknown", "#b36b00", "\\"),
     "undecided": Mark("undecided", "#e0b040", "."),
-    "unjudged": Mark("not judged", "#b8bec6", "-"),
+    "unchecked": Mark("unchecked", "#b8bec6", "-"),
 }
 READING, ESTIMATE = "#222222", "#0072b2"

@@ -7,6 +7,7 @@
   const rows = [...document.querySelectorAll("#incidents tbody tr")];
   const CONFIG = { responsive: true, displaylogo: false, doubleClick: "autosize",
                    modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]] };
+  const PRINTED = 680;  // The pixels between the margins of A4 or Letter.
   const LEGEND = { orientation: "h", x: 0, y: 1, yanchor: "bottom", traceorder: "normal" };
 
   // Plotly reads some HTML in any text.
@@ -42,16 +43,14 @@
     const shown = channels.map((_, j) => j)
       .filter((j) => j < data.sensors || incidents.some((each) => each.rows.includes(j)));
     const bars = Object.fromEntries(Object.keys(marks).map((key) => [key, []]));
-    for (const key of ["undecided", "unjudged"])
+    for (const key of ["undecided", "unchecked"])
       data[key].forEach((spans, j) => spans.forEach((span) => bars[key].push({ j, span })));
     incidents.forEach(({ cause, rows, span }, k) => rows.forEach((j) => bars[cause].push({ j, span, k })));
-    // The briefest incident must still be wide enough to see and to click.
-    const least = data.samples / 250;
     const traces = Object.keys(marks).reverse().filter((key) => bars[key].length).map((key) => ({
       type: "bar", orientation: "h", name: marks[key].name, width: 0.8,
       y: bars[key].map(({ j }) => shown.indexOf(j)),
       base: bars[key].map(({ span }) => time(span[0])),
-      x: bars[key].map(({ span, k }) => clock.step * Math.max(span[1] - span[0], k >= 0 ? least : 0)),
+      x: bars[key].map(({ span }) => clock.step * (span[1] - span[0])),
       customdata: bars[key].map(({ k }) => k ?? -1),
       hovertext: bars[key].map(({ j, k }) =>
         inert(k >= 0 ? sentence(k) : `${channels[j].label}: ${marks[key].name}`)),
@@ -59,10 +58,19 @@
       marker: { color: marks[key].colour, pattern: { shape: marks[key].hatch, fillmode: "overlay",
                                                      fgcolor: "#fff", size: 7, solidity: 0.25 } },
     }));
+    // A bar is as long as its incident. A brief one also has a mark that can be seen and clicked.
+    const brief = Object.keys(marks).flatMap((key) => bars[key].map((bar) => ({ ...bar, key })))
+      .filter(({ span, k }) => k >= 0 && span[1] - span[0] < data.samples / 200);
+    traces.push({
+      mode: "markers", showlegend: false, hoverinfo: "text", cliponaxis: false,
+      x: brief.map(({ span }) => time((span[0] + span[1]) / 2)), y: brief.map(({ j }) => shown.indexOf(j)),
+      customdata: brief.map(({ k }) => k), hovertext: brief.map(({ k }) => inert(sentence(k))),
+      marker: { symbol: "diamond-tall", size: 9, color: brief.map(({ key }) => marks[key].colour) },
+    });
     const layout = {
       height: 90 + 19 * shown.length, barmode: "overlay", margin: { t: 30, r: 10, b: 30 },
       showlegend: true, legend: { ...LEGEND, traceorder: "reversed" }, hovermode: "closest",
-      xaxis: timeAxis(0, data.samples + least),
+      xaxis: timeAxis(0, data.samples),
       yaxis: { range: [shown.length - 0.5, -0.5], fixedrange: true, automargin: true, zeroline: false,
                showgrid: true, gridcolor: "#eee", tickvals: shown.map((_, row) => row),
                ticktext: shown.map((j) => short(channels[j].label) + " ") },
@@ -169,6 +177,13 @@
   for (const header of document.querySelectorAll("#incidents th")) header.onclick = () => sortBy(header);
   byId("channel").append(...channels.map(({ label }, j) => new Option(label, j)));
   byId("channel").onchange = ({ target }) => target.value && showChannel(Number(target.value));
+  // Paper is narrower than a screen, and cannot be unfolded.
+  const fit = (width) => ["timeline", "detail"].forEach((id) => Plotly.relayout(id, { width, autosize: !width }));
+  window.onbeforeprint = () => {
+    for (const folded of document.querySelectorAll("details")) folded.open = true;
+    fit(PRINTED);
+  };
+  window.onafterprint = () => fit(null);
   drawTimeline();
   if (incidents.length) showIncident(0);
   else showChannel(0);

@@ -14,8 +14,6 @@ from .._verdict import Verdict
 from .marks import MARKS
 from .series import drawn
 
-#: The most incidents that are listed; the least sure are left out.
-_MOST_INCIDENTS = 500
 #: With more sensors than this, their table is folded away.
 _OPEN_ROWS = 40
 #: The page may load nothing, whatever a label or Plotly would ask for.
@@ -27,8 +25,8 @@ _POLICY = (
 def write_report(verdict: Verdict, path: FilePath, title: str) -> None:
     """Write the report of a verdict."""
     record, incidents = verdict._details.record, verdict.incidents
-    listed = sorted(range(len(incidents)), key=lambda k: -incidents[k].confidence)[:_MOST_INCIDENTS]
-    doubt = "undecided" * bool(verdict.undecided or incidents)
+    listed = sorted(range(len(incidents)), key=lambda k: -incidents[k].confidence)
+    doubt = "undecided" if verdict.undecided or incidents else "unchecked" * bool(verdict.unchecked)
     mood = "attacked" if verdict.attacked or verdict.attacked_inputs else doubt
     span = f"{len(record.t):,} samples, from {record.when(0)} to {record.when(len(record.t) - 1)}"
     data = json.dumps(drawn(verdict, listed), allow_nan=False).replace("<", "\\u003c")
@@ -43,7 +41,7 @@ def write_report(verdict: Verdict, path: FilePath, title: str) -> None:
         f"<style>{style}</style></head>",
         f'<body><h1>{_text(title)}</h1><p class="aside">{_text(span)}</p>',
         f'<p class="headline {mood}">{_text(verdict._summary())}</p>',
-        *_paragraphs(verdict.reason, *verdict._details.omissions()),
+        *_paragraphs(verdict.reason, verdict._unchecked_note(), *verdict._details.omissions()),
         '<h2>Timeline</h2><p class="aside">Click an incident to see it close up. Drag to zoom, and '
         'double-click to zoom out.</p><div id="timeline"></div>',
         *_incidents(verdict, listed),
@@ -94,11 +92,9 @@ def _incidents(verdict: Verdict, listed: list[int]) -> list[str]:
         return ["<h2>Incidents</h2><p>None.</p>"]
     head = "".join(f"<th><button>{x}</button></th>" for x in ("From", "Until", "Cause", "What"))
     head += '<th aria-sort="descending"><button>Confidence</button></th>'
-    rest = len(verdict.incidents) - len(rows)
     return [
         f'<h2>{len(verdict.incidents)} incident(s)</h2><div class="scroll"><table id="incidents">',
         f"<thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody></table></div>",
-        *_paragraphs(f"The {rest} least sure are only in the JSON output." * bool(rest)),
     ]
 
 
@@ -108,7 +104,7 @@ def _sensors(verdict: Verdict) -> list[str]:
         if verdict.sensitivity
         else "This check does not say how small a bias could have gone unseen."
     )
-    table = html_table(verdict._table(worth=True), "", meaning, verdict._unchecked_note())
+    table = html_table(verdict._table(whole=True), "", meaning)
     if len(verdict.sensors) > _OPEN_ROWS:
         table = f"<details><summary>All {len(verdict.sensors)}</summary>{table}</details>"
     return ["<h2>Sensors</h2>", table]

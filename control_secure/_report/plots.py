@@ -11,7 +11,6 @@ from matplotlib.patches import Patch
 
 from .._numerics.arrays import Array, stretches
 from .._records.arguments import Sensors, sensor_indices
-from .._records.knowledge import rows_of
 from .._records.record import Record
 from .._tables import printable
 from .._verdict import Verdict
@@ -27,8 +26,8 @@ _NOISE_LEVEL = 5.0
 def verdict_plot(verdict: Verdict, sensors: Sensors | None, title: str | None) -> Any:
     """Draw a verdict on a new pyplot figure."""
     if sensors is None:
-        ranked = [*verdict.attacked, *verdict.undecided, *verdict.attack_free][:_MOST_SENSORS]
-        chosen = sorted(sensor_indices(ranked, verdict.sensors, "sensors"))
+        ranked = [*verdict.attacked, *verdict.undecided, *verdict.unchecked, *verdict.attack_free]
+        chosen = sorted(sensor_indices(ranked[:_MOST_SENSORS], verdict.sensors, "sensors"))
     elif not (chosen := sensor_indices(sensors, verdict.sensors, "sensors")):
         raise ValueError("sensors is empty; name at least one sensor")
     figure = plt.figure()
@@ -50,10 +49,12 @@ def draw(figure: Figure, verdict: Verdict, sensors: list[int]) -> tuple[Any, Any
         len(sensors), 1 + wide, sharex=True, squeeze=False, width_ratios=[2, 1][: 1 + wide]
     )
     lines = np.empty(axes.shape, dtype=object)
-    unjudged = stretches(rows_of(details.left_out, len(record.t)))[:_MOST_SPANS]
+    unchecked = {
+        j: stretches(~details.judged | details.silent[:, j])[:_MOST_SPANS] for j in sensors
+    }
     for row, j in enumerate(sensors):
         label, left = verdict.sensors[j], axes[row, 0]
-        status, trace, found = verdict.status(label), traces.get(j), details.findings.get(j)
+        status, trace, found = verdict.status(label), traces.get(j), details.faults.get(j, [])
         colour = MARKS["sensor"].colour if found else READING
         left.plot(*_line(record.t, record.y[:, j]), color=READING, lw=1, label="reading")
         if trace is not None and np.any(
@@ -63,7 +64,7 @@ def draw(figure: Figure, verdict: Verdict, sensors: list[int]) -> tuple[Any, Any
                 *_line(record.t, trace.estimate), "--", color=ESTIMATE, lw=1.2, label="estimate"
             )
             legend_above(left)
-        kind = f", {found.kind}" if found else ""
+        kind = "".join(f", {kind}" for kind in dict.fromkeys(each.kind for each in found))
         left.set_title(
             f"{short(label)}: {status}{kind}",
             loc="left",
@@ -86,9 +87,10 @@ def draw(figure: Figure, verdict: Verdict, sensors: list[int]) -> tuple[Any, Any
             for event in details.events:
                 if event.cause in ("plant", "input") or j in event.channels or j in event.undecided:
                     _shade(axis, record, slice(event.start, event.stop), event.cause)
-            for run in unjudged:
-                _shade(axis, record, run, "unjudged")
-    if marked := sorted({event.cause for event in details.events}) + ["unjudged"] * bool(unjudged):
+            for run in unchecked[j]:
+                _shade(axis, record, run, "unchecked")
+    causes = sorted({event.cause for event in details.events})
+    if marked := causes + ["unchecked"] * any(unchecked.values()):
         patches = [Patch(label=MARKS[key].name, **_hatched(key)) for key in marked]
         figure.legend(handles=patches, loc="outside lower left", ncols=len(MARKS), frameon=False)
     for axis in axes.flat if record.stamps is not None else ():

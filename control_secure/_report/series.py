@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._details import NOT_EVALUATED, SUSPECT
-from .._numerics.arrays import Array, Indices, Mask, stretches
-from .._records.periods import wall_clock
+from .._details import STATUSES, SUSPECT
+from .._numerics.arrays import Array, Indices, Mask
 from .._records.record import Record
+from .._records.wall_clock import wall_clock
 from .._stages.events import Event
 from .._tables import printable
 from .._verdict import Verdict
@@ -18,8 +18,8 @@ from .marks import ESTIMATE, MARKS, READING
 _POINTS, _CLOSE_POINTS, _LINE_POINTS = 100_000, 40_000, 2000
 #: The least points of any line, and the least rows around an incident.
 _FEWEST, _CONTEXT = 100, 30
-#: The channels of a close-up, and the steps into which the timeline resolves a status.
-_MOST_CHANNELS, _STEPS = 3, 2000
+#: The channels of a close-up, and the most bars for one status of a sensor.
+_MOST_CHANNELS, _MOST_SPANS = 3, 1000
 #: The band holds this share of a sensor's deviations from its estimate outside its incidents.
 _BAND = 0.95
 
@@ -48,6 +48,9 @@ def drawn(verdict: Verdict, listed: list[int]) -> dict[str, Any]:
     """Return the channels, the timeline and the `listed` incidents."""
     details, record = verdict._details, verdict._details.record
     columns, flags = [*record.y.T, *record.u.T], details.sample_flags()
+    # The rows between a slow sensor's readings would hide the status of those.
+    codes, shown = details.statuses(), ~np.isnan(record.y) | details.silent | (flags == SUSPECT)
+    shown |= ~details.judged[:, None]
     labels = [*record.sensors, *(f"{label} (input)" for label in record.inputs)]
     events = [details.events[k] for k in listed]
     lines = sum(2 * min(len(event.channels), _MOST_CHANNELS) for event in events)
@@ -62,8 +65,10 @@ def drawn(verdict: Verdict, listed: list[int]) -> dict[str, Any]:
             {"label": printable(label), **_line(own, 0, max(_POINTS // len(columns), _FEWEST))}
             for label, own in zip(labels, columns, strict=True)
         ],
-        "undecided": [_spans(own == SUSPECT) for own in flags.T],
-        "unjudged": [_spans(own == NOT_EVALUATED) for own in flags.T],
+        **{
+            status: [_spans(own) for own in (shown & (codes == STATUSES.index(status))).T]
+            for status in ("undecided", "unchecked")
+        },
         "incidents": [_incident(verdict, event, columns, flags, points) for event in events],
     }
 
@@ -93,9 +98,11 @@ def _line(values: Array, first: int, most: int) -> dict[str, Any]:
 
 
 def _spans(marked: Mask) -> list[list[int]]:
-    edges = np.unique(np.linspace(0, len(marked), _STEPS + 1).astype(int))
-    runs = stretches(np.logical_or.reduceat(marked, edges[:-1]))
-    return [edges[[run.start, run.stop]].tolist() for run in runs]
+    """Return the runs of marked rows. Of too many, those that are nearest are joined."""
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    gaps = edges[1:-1].reshape(-1, 2)
+    widest = np.sort(np.argsort(gaps[:, 0] - gaps[:, 1], kind="stable")[: _MOST_SPANS - 1])
+    return list(np.r_[edges[:1], gaps[widest].ravel(), edges[-1:]].reshape(-1, 2).tolist())
 
 
 def _incident(

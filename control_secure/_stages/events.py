@@ -90,7 +90,7 @@ class Event:
     @property
     def is_settled(self) -> bool:
         """Whether one cause explains it, and has no rival."""
-        return self.basis in ("others", "own past", "kind", "direction", "undone", "range")
+        return self.basis in ("others", "own past", "copy", "kind", "direction", "undone", "range")
 
 
 def shifted(event: Event, samples: int) -> Event:

@@ -180,3 +180,22 @@ def test_a_state_of_version_1_goes_on(tmp_path, monkeypatch, capsys):
     assert (end["event"], end["incident"], end["kind"]) == ("end", 1, {"v3": "bias"})
     assert [end["start"], end["end"]] == pytest.approx([52, 130])
     assert summary["samples"] == 150
+
+
+def test_a_slow_sensor_has_not_stopped_answering_until_it_does(watch, rig, rng):
+    live = rig.record(rng, 600)
+    live.y[1, (np.arange(600) % 6 > 0) | (np.arange(600) >= 400)] = np.nan
+    lines = map(json.loads, watch(log(live), "--json")[1].splitlines())
+    notice, _ = lines
+    assert (notice["event"], notice["channels"]) == ("missing", ["l3"])
+    assert float(notice["from"]) == pytest.approx(live.t[402])
+
+
+def test_a_lie_that_ends_in_a_gap_is_not_dated_from_the_end_of_that(watch, rig, rng):
+    live = rig.record(rng, 900)
+    live.y[1, 200:300] += rig.size[1]
+    lines = log(live).splitlines(True)
+    out = watch("".join(lines[:301] + lines[501:]), "--json")[1]
+    end = next(x for x in map(json.loads, out.splitlines()) if x["event"] == "end")
+    assert float(end["until"]) == pytest.approx(end["end"])
+    assert float(end["until"]) < live.t[400]

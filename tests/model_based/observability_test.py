@@ -135,7 +135,8 @@ def test_each_witness_passes_both_detectors(seed):
             cs.identify_attacks(clean, false),
             cs.secure_state_estimate(plant, false).verdict,
         ):
-            assert len(verdict.attack_free) == len(c)
+            assert not verdict.incidents
+            assert len(verdict.attack_free + verdict.unchecked) == len(c)
 
 
 def test_a_witness_behind_an_unobservable_mode():

@@ -283,3 +283,25 @@ def test_a_quoted_delimiter_does_not_hide_whether_the_last_line_is_whole(
     )
     assert_is(read(text.rstrip()), table)
     assert_is(read(text.rstrip()[:-1]), table[:-1])
+
+
+@pytest.mark.parametrize(
+    ("form", "first"),
+    [
+        ("%Y-%m-%d %H:%M", "2024-03-13 20:00"),
+        ("%Y-%m-%dT%H:%M:%S+01:00", "2024-03-13T20:00:00+01:00"),
+        ("%Y-%m-%d %H:%M:%S.000", "2024-03-13 20:00:00.000"),
+        ("%d.%m.%Y %H:%M", "13.03.2024 20:00"),
+        ("%m/%d/%Y %I:%M %p", "03/13/2024 08:00 PM"),
+        ("%d/%m/%y %H", "13/03/24 19 + 1:00:00"),
+    ],
+)
+def test_a_gap_is_dated_from_its_start(form, first, rng, tmp_path):
+    times = pd.date_range("2024-03-01", periods=600, freq="h")
+    table = pd.DataFrame(rng.standard_normal((600, 1)) * [1, 2, 3], times.strftime(form), [*"abc"])
+    table += 0.1 * rng.standard_normal(table.shape)
+    table.drop(table.index[308:358]).to_csv(tmp_path / "x.csv", index_label="time")
+    verdict = cs.audit_record(cs.read_log(tmp_path / "x.csv", inputs=[]))
+    ((start, stop),) = verdict.to_dict()["silent"]["a"]["spans"]
+    assert start == first
+    assert stop in (table.index[357], f"{table.index[307]} + 2 days, 2:00:00")

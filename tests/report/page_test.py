@@ -1,5 +1,10 @@
 """The report, in the system's Chromium."""
 
+import base64
+import re
+import shutil
+import subprocess
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +13,7 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.ui import Select
 
 import control_secure as cs
-from benchmarks import report
+from benchmarks import field, report
 from benchmarks.scale import collusion
 
 pytestmark = [
@@ -56,7 +61,9 @@ def traces(page):
 def test_a_click_on_the_timeline_zooms_to_the_reading_the_estimate_and_its_band(opened, verdict):
     page = opened(verdict)
     assert texts(page, "#timeline .ytick") == list(verdict.sensors)
-    bar = page.find_elements(By.CSS_SELECTOR, "#timeline .trace.bars:last-child .point path")[2]
+    bar = page.find_elements(
+        By.CSS_SELECTOR, "#timeline .barlayer .trace.bars:last-child .point path"
+    )[2]
     ActionChains(page, 30).move_to_element(bar).pause(0.3).click().pause(0.3).perform()
     incident = sorted(verdict.incidents, key=lambda each: -each.confidence)[2]
     (label,), (start, end) = incident.channels, pd.to_datetime(incident._when)
@@ -110,3 +117,58 @@ def test_no_incident_and_a_hundred_sensors(opened, clean, live):
     page = opened(cs.identify_attacks(*collusion(100, 9, 6, clean_samples=300)[:2]))
     assert len(texts(page, "#timeline .ytick")) == 100
     assert texts(page, "summary") == ["All 100"]
+
+
+@pytest.fixture(scope="module")
+def eventful(rig, noisy_behavior):
+    """Thirty brief faults and then a long one on l3, and a silence of v3."""
+    live = rig.record(np.random.default_rng(1), 12_000)
+    for start in range(200, 9200, 300):
+        live.y[1, start : start + 20] += rig.size[1]
+    live.y[1, 11_000:11_400] -= 0.5 * rig.size[1]
+    live.y[2, 10_000:10_100] = np.nan
+    return cs.identify_attacks(noisy_behavior, live)
+
+
+def test_the_table_of_sensors_has_each_incident_on_its_own(opened, eventful):
+    cells = np.reshape(texts(opened(eventful), "tr.attacked td"), (-1, 7))
+    assert len(cells) == len(eventful.incidents) == 31
+    assert cells[:, 2:5].tolist() == [[*x._when, x.kind["l3"]] for x in eventful.incidents]
+    assert cells[:, 5].astype(float) == pytest.approx(
+        [x.size["l3"] for x in eventful.incidents], rel=0.01
+    )
+    assert str(eventful).splitlines()[3].split() == ["l3", "attacked", "31", "incidents"]
+
+
+def test_a_bar_is_as_long_as_its_incident(opened, eventful):
+    page = opened(eventful)
+    script = "return timeline.data.filter(t => t.type == 'bar').map(t => [t.name, [t.base, t.x]])"
+    bars = {name: np.array(sorted(zip(*x, strict=True))) for name, x in page.execute_script(script)}
+    spans = [(x.start, x.end - x.start) for x in eventful.incidents]
+    assert bars["sensor at fault"] == pytest.approx(np.array(spans))
+    assert bars["unchecked"] == pytest.approx(1.3 * np.array([[10_000, 100]]))
+    mark = page.find_elements(By.CSS_SELECTOR, "#timeline .scatterlayer .point")[7]
+    ActionChains(page, 30).move_to_element(mark).pause(0.3).click().pause(0.3).perform()
+    brief = sorted(eventful.incidents[:30], key=lambda each: -each.confidence)[7]
+    assert texts(page, "#caption")[0].startswith(brief._span())
+
+
+@pytest.mark.skipif(not shutil.which("pdftotext"), reason="it needs pdftotext")
+def test_the_print_has_every_incident_and_the_whole_timeline(opened, eventful, tmp_path):
+    (tmp_path / "r.pdf").write_bytes(base64.b64decode(opened(eventful).print_page()))
+    command = ["pdftotext", "-layout", tmp_path / "r.pdf", "-"]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    listed = re.findall(r"^\W*([\d.]+) +([\d.]+) +sensor at fault", printed, re.MULTILINE)
+    assert sorted(listed) == sorted(x._when for x in eventful.incidents)
+    assert "14k" in printed.partition("31 incident")[0]
+
+
+def test_a_replay_that_the_others_agree_with_is_captioned_as_a_copy(opened, data):
+    verdict = cs.identify_attacks(*field.batadal_records())
+    # The replayed flow of the first pump is within 0.2 of its estimate.
+    (faint,) = (x for x in verdict.incidents if x.kind.get("F_PU1") == "replay")
+    assert "contradict" not in faint.reason
+    assert all(x > 0 for label, x in verdict.size.items() if verdict.kind[label] == "replay")
+    page = opened(verdict)
+    page.find_element(By.XPATH, "//tr[contains(., 'F_PU1 repeated readings')]").click()
+    assert "repeat earlier ones exactly" in texts(page, "#caption")[0]

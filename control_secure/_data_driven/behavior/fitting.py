@@ -1,11 +1,13 @@
 """From clean runs, in their own units, to the contents of a behavior."""
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
-from ..._numerics.arrays import Array, mostly_missing
+from ..._numerics.arrays import Array
 from ..._records.record import Channels, Record, listing
+from ..._records.slow import held
 from ..detection.conditioning import Conditioning
 from ..learning.excitation import Envelope, changes_seldom, order_of, unexcited_directions
 from ..learning.rounding import rounding_steps
@@ -28,10 +30,14 @@ _ADVISED_EACH, _ADVISED = 50, 500
 
 
 class CleanRecord:
-    """Runs end to end, with a row of NaN between them, and any rest before a test made explicit."""
+    """Runs end to end, with a row of NaN between them, and any rest before a test made explicit.
+
+    A slow sensor is held between its readings, since the fit needs whole rows. `Staleness` then
+    tells its measurements from the rest.
+    """
 
     def __init__(self, runs: list[Record], channels: Channels) -> None:
-        self.runs, self.channels = runs, channels
+        self.runs, self.channels = [replace(run, y=held(run.y)) for run in runs], channels
         self._lay_out(_REST)
         if any(run.from_rest for run in runs):
             scaling = Scaling.of(self.u, self.y, np.zeros(self.y.shape[1]))
@@ -70,9 +76,7 @@ def fit_behavior(
         np.where(np.isinf(y), np.nan, y) if np.isinf(y).any() else y,
     )
     for labels, data in ((channels.sensors, clean.y), (channels.inputs, u)):
-        if absent := [
-            label for label, gone in zip(labels, mostly_missing(data), strict=True) if gone
-        ]:
+        if absent := list(compress(labels, np.isnan(data).mean(axis=0) > 0.5)):
             raise ValueError(
                 f"clean lacks most samples of {listing(absent)}; leave such channels out"
             )

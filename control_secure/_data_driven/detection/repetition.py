@@ -117,7 +117,7 @@ def _replay(y: Array, clean: Array, both: Array, others: Indices, chance: float)
     then = clean[source:] if source < first else y[source - first :]
     size = min(length, len(then))
     # Where most sensors repeat, the record itself is a copy or the plant is periodic.
-    alike = np.all(then[:size, others] == y[run.start : run.start + size, others], axis=0)
+    alike = np.all(np.abs(then[:size] - y[run.start : run.start + size])[:, others] < 1e-12, axis=0)
     if run.stop - run.start < length or 2 * alike.sum() > len(others) or not len(others):
         return None
     if source < first:

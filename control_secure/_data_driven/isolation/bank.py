@@ -5,7 +5,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._numerics.arrays import NOISE_FLOOR, Array, Mask, Subset, indices, mostly_missing, subset_of
+from ..._numerics.arrays import NOISE_FLOOR, Array, Mask, Subset, indices, subset_of
+from ..._numerics.missing import mostly_silent
 from ..._stages.bank import COVERED, Bank
 from ..._stages.candidates.consensus import KalmanDetector
 from ..._stages.evidence.feedback import ClosedLoop
@@ -46,10 +47,13 @@ class LearnedBank(Bank):
         if breaks is not None and baseline.gaussian:
             self.u[breaks] = np.nan
         self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
+        #: The trusted sensors that are tested all the same, though never blamed.
+        self.vouched = trusted
         self.exact = learned.exact
         self.model_error = 0.0 if self.exact else max(self.model.order, 1) / baseline.samples
-        self.absent = subset_of(mostly_missing(self.y))
-        #: The sensors that move now but did not before.
+        self.absent = subset_of(mostly_silent(self.y))
+        #: The sensors that never moved in the clean record, and those of them that do now.
+        self.constant = subset_of(learned.constant)
         self.woken = self._woken() - self.absent
         self.sensors = frozenset(range(y.shape[1])) - self.absent - self.woken
         #: The computed sensors that are judged by their sources instead.
@@ -150,6 +154,5 @@ class LearnedBank(Bank):
     def _woken(self) -> Subset:
         if self.exact:
             return frozenset()
-        constant = np.nanmax(np.abs(self.learned.baseline.y), axis=0) < 1e-9
         room = 10 * NOISE_FLOOR + self.baseline.tolerance
-        return subset_of(constant & (np.nanmax(np.abs(self.y), axis=0, initial=0.0) > room))
+        return self.constant & subset_of(np.nanmax(np.abs(self.y), axis=0, initial=0.0) > room)

@@ -17,6 +17,7 @@ from ..._verdict import Verdict, make_verdict, names
 from ..detection.own_signal import own_signal_faults, with_end_of_delay
 from ..detection.repetition import find_repetitions
 from ..detection.sensitivity import sensitivity
+from ..detection.stalls import stall_event
 from .bank import LearnedBank
 from .fitted import by_fitted_score
 
@@ -69,9 +70,14 @@ def verdict_of(
     caveat: str,
     left_out: LeftOut,
     saturated: Mask,
+    stalled: Mask,
+    blind: Subset,
 ) -> Verdict:
-    """Return the verdict that some scaled events of the rows that are not `left_out` amount to."""
-    judged, rows, breaks = without(record, left_out)
+    """Return the verdict that some scaled events amount to.
+
+    They are of the rows that were not `left_out`, and in which the logger was not `stalled`.
+    """
+    judged, rows, breaks = without(record, (*left_out, ("", stalled)))
     scaling, baseline = bank.learned.scaling, bank.baseline
     wrapping = baseline.conditioning.wrapping
     period = wrapping.period * scaling.y_spread
@@ -98,9 +104,19 @@ def verdict_of(
     at_limit = np.zeros(record.y.shape, dtype=bool)
     at_limit[rows] = saturated
     events = [part for event in events for part in _in_whole(event, rows, breaks, len(record.t))]
-    unjudged, spread = bank.absent | bank.woken, scaling.y_spread
+    events += [stall_event(run, len(record.sensors)) for run in stretches(stalled)]
     return make_verdict(
-        record, events, unjudged, reasons, least, spread, notes, untested, left_out, at_limit
+        record,
+        events,
+        bank.absent | bank.woken,
+        reasons,
+        least,
+        untested,
+        notes=tuple(notes),
+        left_out=left_out,
+        saturated=at_limit,
+        blind=blind,
+        constant=bank.constant,
     )
 
 

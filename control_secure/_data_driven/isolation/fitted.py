@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._numerics.arrays import Array
+from ..._numerics.arrays import Array, rms
 from ..._stages.accept.claims import Log
 from ..._stages.accept.fitted import fitted_events
 from ..._stages.accept.self_evident import Known
@@ -48,12 +48,16 @@ def log_of(bank: LearnedBank, copies: Known) -> Log:
     beyond = (bank.drive(slice(None), bank.sensors) > COVERED) | bank.novel.any(axis=1)
     drive = bank.drive(slice(None), frozenset()) / COVERED
     tolerance = np.append(np.zeros(len(used)), baseline.tolerance)
-    return Log(bank.u, y, copied, replayed, beyond, drive, suspects, tolerance, bank.max_attacked)
+    trusted = tuple(len(used) + j for j in sorted(bank.sensors & bank.vouched))
+    return Log(
+        bank.u, y, copied, replayed, beyond, drive, suspects, tolerance, bank.max_attacked, trusted
+    )
 
 
 def by_fitted_score(bank: LearnedBank, copies: Known) -> list[Event]:
     """Return the scaled events of a bank's record."""
     reference, used = bank.baseline.reference(bank.left_out), bank.learned.scaling.used.tolist()
+    log = log_of(bank, copies)
 
     def labelled(event: Event) -> Event:
         """Put an input in its place among all, and name a sensor's fault after an exact copy."""
@@ -66,7 +70,11 @@ def by_fitted_score(bank: LearnedBank, copies: Known) -> list[Event]:
             return replace(event, channels=(used[k],), findings=findings, traces=traces)
         for j, copy in copies:
             if j == k and abs(copy.start - found.start) <= 2:
-                found = replace(found, kind=copy.kind, delay=copy.delay)
+                estimate = event.traces[k].estimate[found.start - event.origin :]
+                errors = log.y[found.start : found.stop, k] - estimate[: found.stop - found.start]
+                found = replace(found, kind=copy.kind, delay=copy.delay, size=float(rms(errors)))
+                # An exact copy is blamed even where the other channels agree with it.
+                event = replace(event, basis="copy") if event.basis == "others" else event
         return replace(event, findings={k: found})
 
-    return list(map(labelled, fitted_events(reference, log_of(bank, copies), bank.false_alarm)))
+    return list(map(labelled, fitted_events(reference, log, bank.false_alarm)))

@@ -9,6 +9,7 @@ import numpy as np
 from ..._config import configurable
 from ..._files import FilePath
 from ..._numerics.arrays import Array, check_size, complete_rows, subset_of
+from ..._numerics.missing import held_for
 from ..._records.arguments import (
     PerSensor,
     Sensors,
@@ -26,6 +27,8 @@ from ..._stages.residuals.views import REGRESSION
 from ..._verdict import Verdict, support_caveat
 from ..behavior.adjustment import adjusted
 from ..behavior.behavior import Behavior
+from ..detection.sensitivity import sensitivity
+from ..detection.stalls import least_repeats, stalled_rows
 from ..learning.rounding import rounding_steps
 from ..learning.trimming import far_out_alone
 from ..learning.wrapping import wrap_periods
@@ -138,14 +141,21 @@ def _judged(
     left_out = knowledge.left_out(record)
     check_rows_left("response", [left_out], len(record.t))
     judged, rows, breaks = without(record, left_out)
+    steps = rounding_steps(judged.u), rounding_steps(judged.y)
+    periods = wrap_periods(judged.y)
     needed = behavior.order // len(record.sensors) + 2
     if (usable := int(np.sum(complete_rows(judged.u) & ~breaks))) < needed:
         raise ValueError(
             f"response has too few samples: any {usable} with known inputs fit a plant of order "
             f"{behavior.order}, so at least {needed} are needed"
         )
-    steps = rounding_steps(judged.u), rounding_steps(judged.y)
-    baseline = adjusted(learned, tolerance, *steps, wrap_periods(judged.y))
+    baseline = adjusted(learned, tolerance, *steps, periods)
+    bounds, stalled = learned.bounds(knowledge, judged.y), np.zeros(len(record.t), dtype=bool)
+    least = least_repeats(learned.baseline, steps[1] / learned.scaling.y_spread, is_own_teacher)
+    possible = ~np.any((judged.y < bounds[0]) | (judged.y > bounds[1]), axis=1)
+    stalled[rows] = stalled_rows(judged.u, judged.y, least) & possible
+    if stalled.any():
+        judged, rows, breaks = without(record, (*left_out, ("", stalled)))
 
     def bank_of(y: Array) -> LearnedBank:
         bank = LearnedBank(
@@ -155,13 +165,17 @@ def _judged(
             bank.novel = np.maximum.accumulate(pushed)[rows, None]
         return bank
 
-    bounds = knowledge.bounds(record.sensors)
-    bank, events, saturated = informed_events(bank_of, judged.y, bounds, steps[1])
+    y = held_for(judged.y, learned.holds * ~breaks[:, None]) if learned.holds.any() else judged.y
+    bank, events, saturated = informed_events(bank_of, y, bounds, steps[1])
     events += _self_taught(bank, judged, events) if is_own_teacher else []
     caveat = (
         support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest[0] else ""
     )
-    return verdict_of(bank, record, events, caveat, left_out, saturated)
+    blind = sensitivity(baseline, len(rows), false_alarm) > 1
+    if blind.any() and tolerance is not None:
+        # What the caller tolerates is no want of power.
+        blind &= sensitivity(adjusted(learned, None, *steps, periods), len(rows), false_alarm) > 1
+    return verdict_of(bank, record, events, caveat, left_out, saturated, stalled, subset_of(blind))
 
 
 @configurable

@@ -18,6 +18,10 @@ _WITHIN = 0.9
 _TOGETHER = 0.7
 #: A total restarts from below this share of its greatest value.
 _AFRESH = 0.1
+#: A reading may pass the end of its period by this share of it, as after a calibration.
+_ROOM = 0.01
+#: A logger has at most so many error codes.
+_CODES = 4
 
 
 def wrap_periods(y: Array) -> Array:
@@ -110,6 +114,20 @@ class Wrapping:
         y = y.copy()
         y[:, wraps] -= self.period[wraps] * np.round((y - reference)[:, wraps] / self.period[wraps])
         return y
+
+    def bounds(self, y: Array) -> Array:
+        """Return the lowest and the highest possible reading (2, p), in the record's units.
+
+        A sensor of period P reads from 0 to P, or from -P/2 to P/2. Which it is may show in the
+        readings `y`: they vary in the half turn that it has, and are error codes in the other.
+        """
+        low, high = -self.period / 2, self.period.copy()
+        for j in np.flatnonzero(self.period):
+            below, above = (len(np.unique(y[x, j])) for x in (y[:, j] < 0, y[:, j] > high[j] / 2))
+            if min(below, above) <= _CODES < max(below, above) / _CODES:
+                low[j], high[j] = (0, high[j]) if above > below else (low[j], -low[j])
+        room = np.where(self.period > 0, _ROOM * self.period, np.inf)
+        return np.array([np.where(self.top > 0, -_AFRESH * self.top, low - room), high + room])
 
     def lost(self, before: Array, now: Array) -> Array:
         """Return what each total has lost by a restart between two readings above its centre."""

@@ -9,18 +9,20 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ..._filtering.kalman import Model
-from ..._numerics.arrays import Array, Mask, Subset
+from ..._numerics.arrays import Array, Mask, Subset, run_lengths
+from ..._numerics.missing import held_for
 from ..._records.arguments import PerSensor
 from ..._records.knowledge import Knowledge
 from ..._stages.bank import COVERED
 from ..._stages.candidates.spans import GAP
 from ..behavior.adjustment import COARSER, adjusted
 from ..behavior.contents import Learned
+from ..detection.stalls import least_repeats, repeats
 from ..detection.thresholds import Baseline
 from ..learning.rounding import rounding_steps
 from .gate import Gate
 from .predictor import ABSURD, Predictor, Track, Update
-from .state import ATTACKED, HELD, UNDECIDED, WINDOW, Causes, Memory
+from .state import ATTACKED, HELD, STALL, UNDECIDED, UNKNOWN, WINDOW, Causes, Memory
 
 #: The default mean time between false alarms, in samples.
 USUAL_BETWEEN = 1e6
@@ -87,8 +89,9 @@ class Judge(ABC):
         self._filter_for(np.r_[learned.sensor_steps, learned.input_steps])
         channels = learned.channels
         self.gate = Gate(settings.knowledge, [*channels.sensors, *channels.inputs])
-        self.bounds = settings.knowledge.bounds(channels.sensors)
-        self._is_bounded = bool(settings.knowledge.limits)
+        self.bounds = learned.bounds(settings.knowledge, np.zeros((0, self.sensors)))
+        self._is_bounded = bool(np.isfinite(self.bounds).any())
+        self._longest_hold = min(int(learned.holds.max()), WINDOW - 1)
         self._coarser: Self | None = None
         # A stretch of the clean record can show a grid that a few odd readings hide in the whole.
         clean = self.baseline.y[-WINDOW:] * self.scaling.y_spread + self.scaling.y_level
@@ -138,6 +141,11 @@ class Judge(ABC):
             memory.status = np.where(memory.status == ATTACKED, ATTACKED, UNDECIDED)
             memory.errors[row], memory.ready = 0.0, memory.seen + 1 + self.warm_up
             return y.copy()
+        if memory.seen < memory.ready and memory.is_stalled:
+            self._follow_stall(memory, y)
+        if self._longest_hold and np.isnan(y).any():
+            before = memory.recent(memory.rows, self._longest_hold)[:, : self.sensors]
+            y = held_for(np.vstack([before, y]), self.learned.holds)[-1]
         if self._is_bounded and np.any((y <= self.bounds[0]) | (y >= self.bounds[1])):
             memory.calm = False
         if memory.calm and hypot(*y.tolist(), *u.tolist()) < 1e100:
@@ -195,6 +203,11 @@ class Judge(ABC):
         if self._doubts_rounding(memory) and self._is_rounded(memory):
             # What coarser rounding may have caused is taken back.
             self._start_afresh(memory, memory.seen - 2 * WINDOW)
+        if (
+            self._least_repeats < WINDOW
+            and memory.rows[row].tobytes() == memory.rows[row - 1].tobytes()
+        ):
+            self._look_for_stall(memory)
 
     @abstractmethod
     def _widen(self, finer: Self) -> None:
@@ -265,6 +278,27 @@ class Judge(ABC):
         memory.ready = memory.seen + self.warm_up
         self._keep_out(memory, before, liars)
 
+    def _look_for_stall(self, memory: Memory) -> None:
+        """Open an incident if the latest rows are all the same. What they caused is taken back."""
+        y, u = np.hsplit(memory.recent(memory.rows), [self.sensors])
+        if memory.is_stalled or (count := run_lengths(repeats(u, y))[-1]) < self._least_repeats:
+            return
+        causes, was_open = memory.causes, memory.causes.going[UNKNOWN]
+        self._start_afresh(memory, memory.seen - count - GAP)
+        if not was_open:  # Otherwise that incident ends first, and this one opens a row later.
+            memory.status = np.maximum(memory.status, UNDECIDED)
+            self._blame(memory, UNKNOWN, 0, 1.0)
+            causes.basis[UNKNOWN] = STALL
+            causes.start[UNKNOWN], causes.stop[UNKNOWN] = memory.seen - count, memory.seen
+
+    def _follow_stall(self, memory: Memory, y: Array) -> None:
+        """Put off judging while the readings stand still, and start afresh once they move."""
+        before = memory.rows[(memory.seen - 1) % WINDOW, : self.sensors]
+        if np.any((y < before) | (y > before)):
+            self._start_afresh(memory, memory.seen + 1)
+        else:
+            memory.ready, memory.causes.stop[UNKNOWN] = memory.seen + self.warm_up, memory.seen + 1
+
     def _is_steady(self, memory: Memory) -> bool:
         if not self._is_linear or memory.seen < memory.ready or memory.status.any():
             return False
@@ -331,6 +365,8 @@ class Judge(ABC):
 
     def _filter_for(self, steps: Array) -> None:
         self.steps, self.baseline = steps, self._adjusted(steps)
+        scaled = steps[: self.sensors] / self.scaling.y_spread
+        self._least_repeats = least_repeats(self.learned.baseline, scaled)
         model, usual = self._filtered(self.baseline)
         self.predictor = Predictor(model, self.inputs, usual, self.SETTLED)
 

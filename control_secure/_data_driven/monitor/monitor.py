@@ -36,7 +36,9 @@ _REASONS = dict.fromkeys(
     "idle": "The plant is not running, or has not settled yet. Readings pass unchecked.",
     "pending": "The latest samples do not fit the learned behavior, and are under review.",
     "ambiguous": "Several causes explain the latest samples.",
-    "weak": "They depart from the other channels, but too faintly to be blamed.",
+    "weak": "They depart from the other channels, but not surely enough for blame.",
+    "stall": "Every channel repeats one row exactly, as when a logger has stalled. Readings pass "
+    "unchecked.",
     "direction": "A faulty input or a disturbance leaves too little to check them against.",
 }
 
@@ -253,7 +255,7 @@ class Monitor:
             tuple(label for label in flagged if flagged[label] == word)
             for word in ("attacked", "undecided")
         )
-        if memory.seen < memory.ready:
+        if memory.seen < memory.ready and not memory.is_stalled:
             # That nothing is known at the start is no news.
             flagged = dict.fromkeys(attacked, "attacked")
         if flagged != self._flagged:
@@ -268,7 +270,7 @@ class Monitor:
 
     def _reason(self) -> str:
         memory, causes = self._memory, self._memory.causes
-        if memory.seen < memory.ready:
+        if memory.seen < memory.ready and not memory.is_stalled:
             return _REASONS["idle" if memory.idle else "starting"]
         if causes.going[UNKNOWN] or (causes.going[PLANT] and causes.basis[PLANT]):
             return _REASONS[BASES[causes.basis[UNKNOWN if causes.going[UNKNOWN] else PLANT]]]

@@ -15,7 +15,8 @@ WINDOW = 256
 #: A cause is an input, a sensor, or one of these two, which come last.
 PLANT, UNKNOWN = -2, -1
 #: What the conclusion on one of those two may rest on, as in `Event`.
-BASES = ("pending", "ambiguous", "unexplained", "beyond", "unexcited", "direction", "weak")
+BASES = ("pending", "ambiguous", "unexplained", "beyond", "unexcited", "direction", "weak", "stall")
+STALL = BASES.index("stall")
 _LEAVES = np.ndarray, np.generic, int
 
 
@@ -75,6 +76,11 @@ class Memory:
     wait: int = 0
     idle: bool = False
     calm: bool = False
+
+    @property
+    def is_stalled(self) -> bool:
+        """Whether the logger is repeating one row."""
+        return bool(self.causes.going[UNKNOWN] and self.causes.basis[UNKNOWN] == STALL)
 
     def latest_inputs(self) -> Array:
         """Return those of the last whole sample, as given."""

@@ -27,7 +27,8 @@ class Log:
     `copied` (c, T) marks readings that repeat others exactly, and `replayed` those that do so
     while they vary, which chance does not. `beyond` (T,) marks the rows outside the learned range,
     and the inputs are `drive` (T,) times that range. Only the `suspects` may be false, and at
-    most `most` sensors at a time. An error within the `tolerance` (c,) is no event.
+    most `most` sensors at a time. An error within the `tolerance` (c,) is no event. The `trusted`
+    sensors are tested, but never blamed.
     """
 
     u: Array
@@ -39,10 +40,11 @@ class Log:
     suspects: list[int]
     tolerance: Array
     most: int | None = None
+    trusted: tuple[int, ...] = ()
 
     def __getitem__(self, rows: slice) -> "Log":
-        marks = self.copied[:, rows], self.replayed[:, rows], self.beyond[rows], self.drive[rows]
-        return Log(self.u[rows], self.y[rows], *marks, self.suspects, self.tolerance, self.most)
+        by_row = {name: getattr(self, name)[rows] for name in ("u", "y", "beyond", "drive")}
+        return replace(self, copied=self.copied[:, rows], replayed=self.replayed[:, rows], **by_row)
 
     def without(self, claims: Iterable["Claim"]) -> list[Array]:
         """Return the inputs and the readings, with NaN where `claims` lie."""

@@ -83,11 +83,23 @@ class _Block:
         for claim, event in self.masked.items():
             events += self._concluded(claim, event, odds[claim])
         for claim in self._doubtful(left + self._instead_of_inputs(odds), upsets):
-            events += concluded(self._described(claim.widened()), claim.odds, False)
+            doubts = concluded(self._described(claim.widened()), claim.odds, False)
+            barred = claim.odds > self.threshold and not self._has_room(claim)
+            events += [replace(each, basis="barred") if barred else each for each in doubts]
         for claim, event in self.spikes.items():
             if not any(map(claim.is_part_of, self.masked)):
                 events += concluded(event, claim.odds, self._has_room(claim))
-        return events + upsets
+        return events + upsets + self._contradicted()
+
+    def _contradicted(self) -> list[Event]:
+        """Return the events in which a trusted sensor would be blamed, if it were not trusted."""
+        claims = self._claims(list(self.log.trusted)) if self.log.trusted else []
+        return [
+            replace(event, basis="trusted", undecided=frozenset())
+            for claim in claims
+            if claim.odds - self._for_its_prior(claim) > self.threshold
+            for event in concluded(self._described(claim), claim.odds, False)
+        ]
 
     def _accept(self) -> list[Claim]:
         """Mask the exact copies and then the best claims; return the claims that are left."""

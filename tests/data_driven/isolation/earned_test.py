@@ -73,7 +73,7 @@ def test_a_missing_input_clears_no_sensor(both_sides, rng, rows, error, free):
     y[200 : 200 + rows, 1] += error * rig.size[1]
     for verdict in judged(u, y):
         assert len(verdict.attack_free) == free
-        assert (verdict.timeline.iloc[200 : 200 + rows] == "undecided").all(axis=None)
+        assert (verdict.timeline.iloc[200 : 200 + rows] == "unchecked").all(axis=None)
         assert ("input is missing" in verdict.reason) == (free < 3)
 
 
@@ -163,4 +163,4 @@ def test_the_first_line_counts_a_sensor_that_nothing_checks():
 
     verdict = cs.identify_attacks(record(2000), record(12))
     assert verdict.unchecked == ("y[2]",)
-    assert str(verdict).splitlines()[0] == "3 of 3 attack-free, 1 of them unchecked"
+    assert str(verdict).splitlines()[0] == "unchecked: y[2]; 2 of 3 attack-free"

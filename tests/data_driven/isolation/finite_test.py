@@ -46,9 +46,8 @@ def test_odd_channels_get_a_verdict_or_a_reason(seed):
         assert not isinstance(error, np.linalg.LinAlgError)
         assert str(error).startswith(("clean ", "response "))
     else:
-        assert sorted(verdict.attacked + verdict.attack_free + verdict.undecided) == [
-            *verdict.sensors
-        ]
+        groups = verdict.attacked + verdict.attack_free + verdict.undecided + verdict.unchecked
+        assert sorted(groups) == [*verdict.sensors]
         assert all(0 <= each.confidence <= 1 for each in verdict.incidents)
 
 

@@ -38,7 +38,7 @@ def test_stops_are_neither_learned_nor_judged(noise, rng, tmp_path):
     assert [incident.start, incident.end] == pytest.approx([480, 1300], abs=2)
     stopped = (live.index % 400 >= 150) & (live.index % 400 < 395)
     np.testing.assert_array_equal(verdict.flags.a, np.where(stopped, 2, 1))
-    assert (verdict.timeline.c[stopped] == "undecided").all()
+    assert (verdict.timeline.c[stopped] == "unchecked").all()
     assert [x["samples"] for x in verdict.to_dict()["not_judged"]] == [960, 20]
     assert "Not judged, not running (speed > 5): 960 samples, 150 to 389" in str(verdict)
     errors = (verdict.reconstructed.y[2] - live.c + rig.size[2])[800:950]

@@ -25,6 +25,6 @@ def test_a_doubt_names_its_sensors_from_the_start(data):
     monitor, doubts = cs.Monitor(records.response(u, y)), []
     for sample in zip(live_u[:400], live_y[:400], strict=True):
         monitor.update(*sample)
-        doubts += [x for x in monitor.incidents if "too faintly" in x.reason]
+        doubts += [x for x in monitor.incidents if "not surely enough" in x.reason]
     assert doubts
     assert all(x.channels[0] in x.reason for x in doubts)
