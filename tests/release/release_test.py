@@ -121,7 +121,7 @@ def test_a_version_2_file_opens_whole(tmp_path):
             np.testing.assert_array_equal(new[name], old[name])
 
 
-@pytest.mark.parametrize("name", ["behavior-v1", "drifting-v1", "tanks-v2"])
+@pytest.mark.parametrize("name", ["behavior-v1", "drifting-v1", "tanks-v2", "heavy-v3"])
 def test_an_old_file_gives_a_verdict(name):
     behavior = cs.load_behavior(DATA / f"{name}.npz")
     with np.load(DATA / f"{name}.npz") as old:

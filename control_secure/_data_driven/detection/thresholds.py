@@ -21,6 +21,7 @@ from ..._numerics.arrays import HUGE, Array, Subset, indices
 from ..._numerics.recent import recent
 from ..._stages.evidence.feedback import ClosedLoop, closed_loop
 from ..._stages.evidence.table import Reference
+from ..._stages.network.features import Features
 from ..learning.staleness import CUT_OFF
 from .conditioning import Conditioning
 from .statistics import LASTING, Residuals, Signatures, Statistic
@@ -83,6 +84,15 @@ class Baseline:
             self._references[left_out] = Reference(kalman, *clean, self.inflation)
         return self._references[left_out]
 
+    def features(self, left_out: Subset = frozenset()) -> Features:
+        """Return what the network needs of the clean record, without some sensors."""
+        if left_out not in self._features:
+            out, terms = np.isin(range(self.y.shape[1]), list(left_out)), self.conditioning.terms
+            kalman = Filter(self.hedged().noisier(_SILENT * out))
+            clean = terms.extended, self.u, np.where(out, 0.0, self.measured(self.y))
+            self._features[left_out] = Features(kalman, *clean, self.inflation)
+        return self._features[left_out]
+
     def disturbed(self, unknown: Array) -> "Baseline":
         """Return the baseline whose model allows for unknown inputs."""
 
@@ -135,6 +145,10 @@ class Baseline:
 
     @cached_property
     def _disturbed(self) -> dict[bytes, "Baseline"]:
+        return {}
+
+    @cached_property
+    def _features(self) -> dict[Subset, Features]:
         return {}
 
     @cached_property

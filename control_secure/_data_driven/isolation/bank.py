@@ -48,7 +48,7 @@ class LearnedBank(Bank):
             self.u[breaks] = np.nan
         self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
         #: The trusted sensors that are tested all the same, though never blamed.
-        self.vouched = trusted
+        self.vouched, self.trusted_inputs = trusted, trusted_inputs
         self.exact = learned.exact
         self.model_error = 0.0 if self.exact else max(self.model.order, 1) / baseline.samples
         self.absent = subset_of(mostly_silent(self.y))

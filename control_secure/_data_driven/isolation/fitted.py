@@ -58,23 +58,24 @@ def by_fitted_score(bank: LearnedBank, copies: Known) -> list[Event]:
     """Return the scaled events of a bank's record."""
     reference, used = bank.baseline.reference(bank.left_out), bank.learned.scaling.used.tolist()
     log = log_of(bank, copies)
+    events = fitted_events(reference, log, bank.false_alarm)
+    return [named_after(event, copies, used, log.y) for event in events]
 
-    def labelled(event: Event) -> Event:
-        """Put an input in its place among all, and name a sensor's fault after an exact copy."""
-        if not event.findings:
-            inputs = frozenset(used[i] for i in event.rivals.inputs)
-            return replace(event, rivals=replace(event.rivals, inputs=inputs))
-        ((k, found),) = event.findings.items()
-        if event.cause == "input":
-            findings, traces = {used[k]: found}, {used[k]: event.traces[k]}
-            return replace(event, channels=(used[k],), findings=findings, traces=traces)
-        for j, copy in copies:
-            if j == k and abs(copy.start - found.start) <= 2:
-                estimate = event.traces[k].estimate[found.start - event.origin :]
-                errors = log.y[found.start : found.stop, k] - estimate[: found.stop - found.start]
-                found = replace(found, kind=copy.kind, delay=copy.delay, size=float(rms(errors)))
-                # An exact copy is blamed even where the other channels agree with it.
-                event = replace(event, basis="copy") if event.basis == "others" else event
-        return replace(event, findings={k: found})
 
-    return list(map(labelled, fitted_events(reference, log, bank.false_alarm)))
+def named_after(event: Event, copies: Known, used: list[int], y: Array) -> Event:
+    """Put an input in its place among all, and name a sensor's fault after an exact copy."""
+    if not event.findings:
+        inputs = frozenset(used[i] for i in event.rivals.inputs)
+        return replace(event, rivals=replace(event.rivals, inputs=inputs))
+    ((k, found),) = event.findings.items()
+    if event.cause == "input":
+        findings, traces = {used[k]: found}, {used[k]: event.traces[k]}
+        return replace(event, channels=(used[k],), findings=findings, traces=traces)
+    for j, copy in copies:
+        if j == k and abs(copy.start - found.start) <= 2:
+            estimate = event.traces[k].estimate[found.start - event.origin :]
+            errors = y[found.start : found.stop, k] - estimate[: found.stop - found.start]
+            found = replace(found, kind=copy.kind, delay=copy.delay, size=float(rms(errors)))
+            # An exact copy is blamed even where the other channels agree with it.
+            event = replace(event, basis="copy") if event.basis == "others" else event
+    return replace(event, findings={k: found})
