@@ -83,4 +83,4 @@ def _worst_attacks(reference: Any, *noise: Any) -> tuple[list[tuple[float, str, 
         )
     if not known.learned:
         return [(size, text, "") for size, text, _ in found], notes
-    return found, notes + [ESTIMATE.format("it")] * (not known.baseline.gaussian)
+    return found, notes + [ESTIMATE.format("it")] * (not known.baseline.linear)

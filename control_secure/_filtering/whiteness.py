@@ -18,7 +18,7 @@ _TAIL_SHORTFALL, _TAIL_ERROR = 0.03, 0.25
 #: A lag-one correlation below this changes the variance of a sum by under a tenth.
 _WHITE = 0.05
 #: A sensor whose innovations are under this many deviations has no noise to examine.
-_NOISELESS = 0.3
+NOISELESS = 0.3
 
 
 def heavy_tailed(innovations: Array) -> bool:
@@ -49,4 +49,4 @@ def coloured(innovations: Array) -> bool:
 def _bulk(innovations: Array) -> Array:
     """Return the clipped innovations, without gaps and without sensors that have no noise."""
     bulk = np.clip(innovations[innovations.any(axis=1)], -CLIP, CLIP)
-    return np.asarray(bulk[:, rms(bulk) > _NOISELESS])
+    return np.asarray(bulk[:, rms(bulk) > NOISELESS])

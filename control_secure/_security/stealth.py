@@ -46,7 +46,7 @@ class Attacker:
     def __init__(self, reference: Reference, sensors: list[int], samples: int, first: int) -> None:
         self.reference, self.sensors, self.samples, self.first = reference, sensors, samples, first
         self.baseline, self._spread = reference.baseline, reference.scaling.y_spread
-        self._kalman, self.effort = self.baseline.full().kalman, _EFFORT[self.baseline.gaussian]
+        self._kalman, self.effort = self.baseline.full().kalman, _EFFORT[self.baseline.linear]
         self._time = np.arange(samples - first)
         self.frequencies = np.geomspace(np.pi / len(self._time), np.pi, self.effort[0])
         u, y = self.baseline.full().signals(self.baseline.u, self.baseline.y)
@@ -58,7 +58,7 @@ class Attacker:
         The fitted score has more to go by than the model, so there only trials can tell.
         """
         model, known = self.baseline.model, self.reference
-        if self.first or not model.order or not self.baseline.gaussian:
+        if self.first or not model.order or not self.baseline.linear:
             return False
         if known.plant:
             system = ct.ss(model.A, model.B, model.C, 0, True)
@@ -80,7 +80,7 @@ class Attacker:
         _, few, some, many = self.effort
         shapes = list(self._shapes())
         sizes = [self.passing(shape, few) for shape in progress(shapes, "trying attacks")]
-        best = [shapes[k] for k in np.argsort(sizes)[-4 if self.baseline.gaussian else -2 :]]
+        best = [shapes[k] for k in np.argsort(sizes)[-4 if self.baseline.linear else -2 :]]
         shape = max(best, key=lambda shape: self.passing(shape, some))
         if (size := self.passing(shape, some if roughly else many)) == np.inf:
             return None
@@ -93,13 +93,13 @@ class Attacker:
         guess = np.sqrt(
             10 * np.sqrt(self.samples) / np.sum((signature @ self._kalman.whitener.T) ** 2)
         )
-        trial = self._exact(signature, rng) if self.baseline.gaussian else self._fitted(shape, rng)
+        trial = self._exact(signature, rng) if self.baseline.linear else self._fitted(shape, rng)
         return critical_size(trial, float(guess), 0.5, trials)
 
     def _shapes(self) -> Iterator[Array]:
         for frequency in (0.0, *self.frequencies):
             yield self.sinusoid(frequency)
-            if self.baseline.gaussian or not frequency:
+            if self.baseline.linear or not frequency:
                 yield self.sinusoid(frequency, 2)
         model = self.baseline.model
         if model.order:
@@ -176,7 +176,7 @@ def _attacker(
     first = 0 if start is None else int(np.searchsorted(t, number(start, "start") - dt / 1000))
     if len(t) - first < _FEWEST:
         raise ValueError(f"start is {start}, but {_FEWEST} of the timepts must lie after it")
-    if not known.baseline.gaussian:
+    if not known.baseline.linear:
         warnings.warn(ESTIMATE.format("this size"), UserWarning, stacklevel=3)
     return Attacker(known, chosen, len(t), first), dt
 
@@ -279,7 +279,7 @@ def stealth_plot(
     labels = listing([attacker.reference.channels.sensors[j] for j in attacker.sensors], 4)
     title = f"Below the line, a sinusoid on {labels} passes"
     axis.set_title(
-        printable(title + " (an estimate)" * (not attacker.baseline.gaussian)), parse_math=False
+        printable(title + " (an estimate)" * (not attacker.baseline.linear)), parse_math=False
     )
     axis.set(xlabel="frequency, in radians per unit of time", ylabel="amplitude")
     axis.set(xlim=frequencies[[0, -1]] / dt, ylim=(amplitudes.min() / 2, 1.5 * amplitudes.max()))

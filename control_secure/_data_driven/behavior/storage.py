@@ -14,6 +14,7 @@ from ..._incident import Incident
 from ..._records.knowledge import Knowledge
 from ..._records.record import Channels
 from ..detection.conditioning import Conditioning
+from ..detection.tails import Tail
 from ..detection.thresholds import Baseline
 from ..learning.excitation import Envelope
 from ..learning.scaling import Scaling
@@ -22,7 +23,7 @@ from ..learning.terms import Terms
 from ..learning.wrapping import Wrapping
 from .contents import Learned
 
-FORMAT, VERSION = "control_secure.behavior", 3
+FORMAT, VERSION = "control_secure.behavior", 4
 #: The largest behavior unpacks to about half as many bytes.
 _MOST_BYTES = 2**29
 
@@ -76,7 +77,8 @@ def write(learned: Learned, path: str | os.PathLike[str]) -> None:
         "samples": learned.samples,
         "exact": learned.exact,
         "fitted_samples": baseline.samples,
-        "gaussian": baseline.gaussian,
+        "linear": baseline.linear,
+        "tail": baseline.tail,
         "dispersion": baseline.dispersion,
         "term_lag": baseline.conditioning.terms.lag,
         "unforced": learned.unforced,
@@ -98,13 +100,15 @@ def read(path: str | os.PathLike[str]) -> Learned:
             header = json.loads(archive["header"].item())
             if header["format"] != FORMAT or header["version"] < 1:
                 raise ValueError("another format")
-            if header["version"] < VERSION:
+            if header["version"] < 3:
                 header |= {"dispersion": (1, 1), "gaussian": header["margin"] == 1}
+            if header["version"] < 4:  # The exact score took Gaussian noise only.
+                header |= {"linear": header["gaussian"], "tail": None}
             if header["version"] == 1:
                 return _assemble(*_from_version_1(header, dict(archive)))
             if header["version"] == 2:  # It knew no totals that restart.
                 return _assemble(header, {**archive, "wrap_top": 0 * archive["wrap_period"]})
-            if header["version"] == VERSION:
+            if header["version"] <= VERSION:
                 return _assemble(header, dict(archive))
         except TooLargeError as error:
             raise ValueError(f"path {os.fspath(path)!r} is no saved behavior: {error}") from None
@@ -149,7 +153,8 @@ def _assemble(header: dict[str, Any], arrays: dict[str, Any]) -> Learned:
         conditioning=built(
             Conditioning, wrapping=built(Wrapping), staleness=built(Staleness), terms=terms
         ),
-        gaussian=header["gaussian"],
+        linear=header["linear"],
+        tail=Tail(*map(float, header["tail"])) if header["tail"] else None,
         dispersion=(float(lasting), float(following)),
     )
     return built(
@@ -202,7 +207,8 @@ def _check(
         len(set(channels.sensors)) == p > 0 and len(set(channels.inputs)) == m,
         channels.dt is None or 0 < channels.dt < np.inf,
         all(1 <= factor < np.inf for factor in header["dispersion"]),
-        isinstance(header["gaussian"], bool),
+        isinstance(header["linear"], bool),
+        all(0 < number < np.inf for number in header["tail"] or ()),
         header["term_lag"] in (0, 1),
         min(header["samples"], header["fitted_samples"], sizes["T"]) >= 2,
         np.array_equal(np.intersect1d(arrays["used"], range(m)), arrays["used"]),

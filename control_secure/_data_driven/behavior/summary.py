@@ -102,7 +102,7 @@ def summarize(learned: Learned) -> tuple[Any, ...]:
         ),
         f"The model has {len(habits.terms)} nonlinear term(s)." * bool(len(habits.terms)),
         "The noise is not Gaussian and stationary, so a score fitted on other plants decides."
-        * (not baseline.gaussian),
+        * (not baseline.linear),
     ]
     aside = [f"Set aside: {incident}" for incident in learned.set_aside[:_MOST_SHOWN]]
     if len(learned.set_aside) > _MOST_SHOWN:

@@ -9,15 +9,15 @@ from ..._filtering.kalman import Filter
 from ..._filtering.whiteness import CLIP, heavy_tailed
 from ..._numerics.arrays import OVERLAP, Array, Mask, complete_rows, cut_at_gaps, rms
 from ..._stages.candidates.search import CLEAR
-from ..._stages.score.fitted import TYPICAL_FALSE_ALARM
 from .detector import chance
 from .statistics import FOLLOWING, LASTING, Residuals, statistics_for
+from .tails import tail_of
 from .thresholds import Baseline, Thresholds
 
 #: A sensor's drift may go on to this many times what the clean record showed.
 _DRIFT_MARGIN = 2.0
-#: The chance of finding drift in a record that has none.
-_DRIFT_CHANCE = 1e-3
+#: The chance of finding drift in a record that has none, or a trend, or a misfit.
+_CHANCE = 1e-3
 #: The standard errors by which chance may widen the greatest of many statistics. More are asked
 #: of the lasting shapes, on which the smallest faults depend.
 _CHANCE_SPREAD = {LASTING: 4.0, FOLLOWING: 2.5}
@@ -28,17 +28,18 @@ _LENGTHS = [1, 32, 128, 512]
 def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: Array) -> Baseline:
     """Add what the trial model shows on the samples that it was not fitted to.
 
-    A sensor's `inflation` is its RMS innovation there over that on the fitted samples. Its
-    `drift` is the offset that explains its mean smoothing error there, if that is significant.
+    A sensor's `inflation` is its RMS innovation there over the lesser of that on the fitted
+    samples and the model's own. Its `drift` is the offset that explains its mean smoothing error
+    there, if that is significant.
     """
-    thresholds = Thresholds(baseline, frozenset(range(y.shape[1])), trial)
+    thresholds = Thresholds(baseline, everyone := frozenset(range(y.shape[1])), trial)
     u = cut_at_gaps(u, y)
     scores = thresholds.scores(u, y)
     known = complete_rows(u)
     spikes = np.clip(scores.spikes, -CLIP, CLIP)
     held, fitted = rms(spikes[held_out & known]), rms(spikes[~held_out & known])
     rows = max(int(np.sum(held_out & known)), 1)
-    ratio = np.where(fitted > 0.1, held / np.maximum(fitted, 0.1), 1.0)
+    ratio = np.where(fitted > 0.1, held / fitted.clip(0.1, 1.0), 1.0)
     typical = max(float(np.median(ratio)), 1.0)
     inflation = np.maximum(ratio - 1.5 / np.sqrt(rows), typical) * (1 + 1 / np.sqrt(len(y)))
 
@@ -53,7 +54,7 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     offset = np.max(np.abs(blocks), axis=0) / information
     scatter = np.sqrt(thresholds.signatures[length].step) / length / information
     scatter *= inflation * np.sqrt(1 + 2 * length / (len(y) - rows))
-    drifts = offset > scatter * -ndtri(_DRIFT_CHANCE / (2 * np.size(blocks)))
+    drifts = offset > scatter * -ndtri(_CHANCE / (2 * np.size(blocks)))
     # That credits a sensor with its neighbours' drift too, but its own cannot exceed
     # the largest of its plain means.
     means = [part.mean(axis=0) for part in np.array_split(y[known], max(known.sum() // length, 2))]
@@ -67,12 +68,16 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     baseline = replace(baseline, inflation=inflation, drift=drift)
     # The trial was given no outliers, but the excerpt has them.
     own = baseline.full().scores(baseline.u, baseline.y)
-    if not drift.any() and not heavy_tailed(own.spikes):
-        plain = replace(baseline, dispersion=_dispersion(scores))
-        thresholds = Thresholds(plain, frozenset(range(y.shape[1])), trial)
-        if _is_gaussian(scores, thresholds, _LENGTHS) and _is_gaussian(own, thresholds, [1]):
-            return plain
-    return replace(baseline, gaussian=False)
+    is_heavy = heavy_tailed(own.spikes) or not _passes(own, baseline.full(), [1])
+    plain = replace(baseline, tail=tail_of(own.spikes, is_heavy))
+    scores = Thresholds(plain, everyone, trial).scores(u, y) if plain.tail else scores
+    plain = replace(plain, dispersion=_dispersion(scores))
+    fits = _passes(scores, Thresholds(plain, everyone, trial), _LENGTHS)
+    # A tail that goes with more than a mild dispersion comes from the model's error, not from noise.
+    fits &= not plain.tail or max(plain.dispersion) < CLEAR
+    if fits and not (drift.any() or _has_trend(scores)):
+        return plain
+    return replace(baseline, linear=False)
 
 
 def _dispersion(scores: Residuals) -> tuple[float, float]:
@@ -94,18 +99,21 @@ def _dispersion(scores: Residuals) -> tuple[float, float]:
     return greatest(LASTING), greatest(FOLLOWING)
 
 
-def _is_gaussian(scores: Residuals, thresholds: Thresholds, lengths: list[int]) -> bool:
-    """Tell whether clean innovations have no trend and no heavy tails, and pass the exact tests."""
+def _has_trend(scores: Residuals) -> bool:
     samples, sensors = scores.spikes.shape
     time = np.linspace(-1, 1, samples)
     trend = np.abs(time @ np.clip(scores.spikes, -CLIP, CLIP)) / np.linalg.norm(time)
-    if heavy_tailed(scores.spikes) or np.any(trend > -ndtri(_DRIFT_CHANCE / sensors / 2)):
-        return False
+    return bool(np.any(trend > -ndtri(_CHANCE / sensors / 2)))
+
+
+def _passes(scores: Residuals, thresholds: Thresholds, lengths: list[int]) -> bool:
+    """Tell whether clean innovations pass the exact tests of some `lengths`."""
+    samples, sensors = scores.spikes.shape
     return all(
         np.all(
             # Any mild nonlinearity follows the signal a little, so a gain has to fail clearly.
             scores(test) / (CLEAR if test.shape == "gain" else 1)
-            <= thresholds.threshold(test, chance(TYPICAL_FALSE_ALARM, test, samples, sensors), 1.0)
+            <= thresholds.threshold(test, chance(_CHANCE, test, samples, sensors), 1.0)
         )
         for test in statistics_for(samples)
         if test.length in lengths

@@ -36,7 +36,7 @@ def own_signal_faults(
     habits = baseline.conditioning.staleness
     measured = np.where(habits.missing(y) & (habits.habit == CUT_OFF), np.nan, y)
     found = find_repetitions(measured, baseline.y, steps, noisy, _REPETITION_SHARE * false_alarm)
-    if baseline.gaussian:
+    if baseline.linear:
         for j, fault in _stillness(measured, noisy & (habits.habit == FRESH), noise):
             if not any(k == j and f.start < fault.stop and fault.start < f.stop for k, f in found):
                 found.append((j, fault))

@@ -25,7 +25,7 @@ def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
     A step b over L samples moves its statistic by ``b sqrt(J)``, with J the `Signature`'s
     information. So b is ``(threshold + _POWER deviations) / sqrt(J)``, (p,), at the best L.
     """
-    if not baseline.gaussian:
+    if not baseline.linear:
         least = baseline.reference().least_bias(max(samples // 2, 1))
         return np.asarray(least[baseline.u.shape[1] - 1 :] + baseline.tolerance)
     everyone = frozenset(range(baseline.y.shape[1]))

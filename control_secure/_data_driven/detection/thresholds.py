@@ -1,4 +1,4 @@
-"""Thresholds for the statistics of each sensor subset, under Gaussian and stationary noise.
+"""Thresholds for the statistics of each sensor subset, where the linear model holds.
 
 A threshold is the normal quantile that keeps the false-alarm rate over all statistics, windows
 and sensors (Bonferroni's bound), for errors that include the learned model's own::
@@ -6,6 +6,9 @@ and sensors (Bonferroni's bound), for errors that include the learned model's ow
     h = z(chance) * inflation * sqrt(1 + (1 + leverage) L / N) + allowance
 
 for a window of L samples after N clean ones. The allowance is what tolerated errors add.
+
+Under heavy tails each innovation's influence on a sum is bounded (Huber, 1964), so the sums stay
+about normal. Only the test of a single reading takes its quantile from the `Tail`.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +28,7 @@ from ..._stages.network.features import Features
 from ..learning.staleness import CUT_OFF
 from .conditioning import Conditioning
 from .statistics import LASTING, Residuals, Signatures, Statistic
+from .tails import Tail
 
 #: Numbers that the filters of recently used subsets may hold.
 _CACHE_CELLS = 2**24
@@ -37,6 +41,9 @@ _WORST = 3.0
 #: A sensor with noise of the first variance says nothing. Where the theory fails, no channel is
 #: believed to have less than the second: a model can learn a few rare events by heart.
 _SILENT, _LEAST_NOISE = 1e6, 1e-6
+#: Under heavy tails an innovation is clipped here, and the spike test gets so many times its share
+#: of the false alarms, of which the sums use few.
+_HUBER, _SPIKE_SHARES = 2.5, 10
 #: So many models with unknown inputs are kept.
 _MOST_DISTURBED = 12
 
@@ -47,9 +54,10 @@ class Baseline:
 
     `u` and `y` are an excerpt of the `samples` clean samples. Errors on new
     data are `inflation` times those on it. Each sensor's offset may wander by
-    `drift`, and any deviation within `tolerance` is no attack. The exact score holds if
-    the noise is `gaussian` and stationary. The model's error then makes the sums for lasting
-    shapes, and for those that follow the signal, larger by their `dispersion`.
+    `drift`, and any deviation within `tolerance` is no attack. The exact score serves if
+    the `linear` model holds. The model's error then makes the sums for lasting shapes, and for
+    those that follow the signal, larger by their `dispersion`. The noise is Gaussian unless it has
+    a `tail`.
     """
 
     model: Model
@@ -60,8 +68,14 @@ class Baseline:
     drift: Array
     tolerance: Array
     conditioning: Conditioning
-    gaussian: bool = True
+    linear: bool = True
     dispersion: tuple[float, float] = (1.0, 1.0)
+    tail: Tail | None = None
+
+    @property
+    def gaussian(self) -> bool:
+        """Whether the linear model holds, and with Gaussian noise."""
+        return self.linear and self.tail is None
 
     def measured(self, y: Array) -> Array:
         """Return the readings made continuous, and NaN where they are held or interpolated."""
@@ -185,7 +199,7 @@ class Thresholds:
     @property
     def clip(self) -> Array:
         """The most deviations that one innovation adds to a statistic over many."""
-        return CLIP + self.allowance(Statistic("spike", 1))
+        return (_HUBER if self.baseline.tail else CLIP) + self.allowance(Statistic("spike", 1))
 
     def threshold(self, test: Statistic, chance: float, leverage: float) -> Array:
         """Return the threshold that theory gives, for a `chance` of one window exceeding it.
@@ -200,6 +214,8 @@ class Thresholds:
             width = -ndtri(chance) * np.sqrt(1 + share)
             return np.asarray(level * width + (level - 1) * np.sqrt(4.5 * test.length))
         width = -ndtri(chance / 2) * np.sqrt(1 + share * (1 + leverage))
+        if test.shape == "spike" and self.baseline.tail:
+            width = max(width, self.baseline.tail.reach(chance * _SPIKE_SHARES))
         lasting, following = self.baseline.dispersion
         if test.shape in LASTING:
             inflation = np.maximum(self._low_frequency_inflation(test.length), lasting)

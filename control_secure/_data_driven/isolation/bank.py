@@ -44,7 +44,7 @@ class LearnedBank(Bank):
     ) -> None:
         self.learned, self.baseline, scaling = learned, baseline, learned.scaling
         self.model, self.u, self.y = baseline.model, scaling.inputs(u), scaling.readings(y)
-        if breaks is not None and baseline.gaussian:
+        if breaks is not None and baseline.linear:
             self.u[breaks] = np.nan
         self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
         #: The trusted sensors that are tested all the same, though never blamed.
@@ -103,7 +103,7 @@ class LearnedBank(Bank):
     def misfit_of(self, rows: slice, y: Array) -> float:
         """Return how far some rows misfit, over the limit, if they had the unscaled readings y."""
         y = self.learned.scaling.readings(y)
-        if self.baseline.gaussian:
+        if self.baseline.linear:
             return self._detector(rows, self.baseline, y).misfit(self.sensors)
         reference = self.baseline.reference()
         live = reference.views(self.u[rows], self.baseline.measured(y))

@@ -57,7 +57,7 @@ def _scored(bank: LearnedBank, steps: Array) -> list[Event]:
         bank.learned.baseline, bank.baseline.tolerance, bank.y, steps, bank.false_alarm
     )
     known = [(j, found) for j, found in own if j in bank.sensors - bank.trusted]
-    if not bank.baseline.gaussian:
+    if not bank.baseline.linear:
         return by_fitted_score(bank, known)
     ended = partial(with_end_of_delay, bank.baseline, bank.u, bank.y, false_alarm=bank.false_alarm)
     return exact_events(bank, [(j, ended(j, found)) for j, found in known])
@@ -99,7 +99,7 @@ def verdict_of(
     # The fitted score estimates an input across a short gap.
     untested = np.zeros(len(record.t), dtype=bool)
     untested[rows] = ~breaks & (
-        ~complete_rows(bank.u) if baseline.gaussian else long_gaps(bank.u, GAP).sum(axis=1) > 0
+        ~complete_rows(bank.u) if baseline.linear else long_gaps(bank.u, GAP).sum(axis=1) > 0
     )
     at_limit = np.zeros(record.y.shape, dtype=bool)
     at_limit[rows] = saturated

@@ -101,7 +101,7 @@ def everyday_faults(bank: LearnedBank, y: Array, events: list[Event]) -> list[Fa
         liars = {j for e in near if e.cause == "sensor" for j in e.channels}
         beside = {j for e in near if e.cause != "input" for j in e.channels}
         # Under the exact score no liar enters an estimate, so none can mislead it.
-        beside -= liars if bank.baseline.gaussian else set()
+        beside -= liars if bank.baseline.linear else set()
         allowed = [
             fault
             for fault in (*_swaps(bank, y, event, rows, beside), *_others(bank, y, event, rows))

@@ -240,7 +240,7 @@ def audit_record(
 
 def _self_taught(bank: LearnedBank, record: Record, events: list[Event]) -> list[Event]:
     """Return the excursions that pass only because the limits were learned from them."""
-    if bank.baseline.gaussian:
+    if bank.baseline.linear:
         return []
     far, spread = far_out_alone(record.y), bank.baseline.reference(bank.left_out).spread
     for event in events:

@@ -175,7 +175,7 @@ def _code_events(y: Array, codes: Mask) -> list[Event]:
 def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
     """Return the events to set aside, given what was learned without the `suspect` rows."""
     bank = LearnedBank(learned, learned.baseline, u, y, TYPICAL_FALSE_ALARM)
-    if not learned.baseline.gaussian:
+    if not learned.baseline.linear:
         # Weighing every channel would cost more than the fit.
         bank.inputs, bank.trusted = {}, bank.sensors - _loudest(bank, suspect)
         if bank.trusted == bank.sensors:
@@ -189,7 +189,7 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
             for f in event.findings.values()
         ]
         named = event.cause == "sensor" and all(shapes) and event.confidence > _SURE
-        fault = named or (learned.baseline.gaussian and event.basis != "unexcited")
+        fault = named or (learned.baseline.linear and event.basis != "unexcited")
         return fault and event.stop - event.start > 3 and any(suspect[event.start : event.stop])
 
     events = filter(counts, events_of(bank, learned.sensor_steps))
