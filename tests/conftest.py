@@ -4,6 +4,8 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+from dataclasses import replace
+
 import control as ct
 import hypothesis
 import numpy as np
@@ -45,6 +47,19 @@ def rig(plant):
 @pytest.fixture(scope="session")
 def noisy_behavior(rig):
     return cs.learn_behavior(rig.record(np.random.default_rng(0), 3000))
+
+
+@pytest.fixture(scope="session", params=["exact", "network"])
+def learn(request):
+    """Return `learn_behavior` for a linear plant, with each score in turn."""
+
+    def learned(record):
+        own = cs.learn_behavior(record)._learned
+        assert own.baseline.linear
+        linear = request.param == "exact"
+        return cs.Behavior(replace(own, baseline=replace(own.baseline, linear=linear)))
+
+    return learned
 
 
 @pytest.fixture

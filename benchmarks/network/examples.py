@@ -7,10 +7,10 @@ import numpy as np
 from scipy.ndimage import maximum_filter1d
 
 from control_secure._data_driven.isolation.bank import LearnedBank
-from control_secure._data_driven.isolation.learned import scaled_record
-from control_secure._stages.network.features import Shown
-from control_secure._stages.network.layers import Network
-from control_secure._stages.network.passes import passes
+from control_secure._data_driven.isolation.scores import scaled_record
+from control_secure._stages.score.network.features import Shown
+from control_secure._stages.score.network.layers import Network
+from control_secure._stages.score.network.passes import passes
 
 from ..score.examples import learned_from
 from ..score.faults import between, with_consequences, with_faults, with_mishaps, with_upsets

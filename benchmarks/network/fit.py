@@ -18,7 +18,7 @@ os.environ |= {"OMP_NUM_THREADS": "1", "ONEDNN_PRIMITIVE_CACHE_CAPACITY": "20000
 
 import numpy as np
 
-from control_secure._stages.network.layers import WEIGHTS
+from control_secure._stages.score.network.layers import WEIGHTS
 
 from .. import records
 from .examples import examples_of

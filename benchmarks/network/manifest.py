@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from control_secure._filtering.kalman import Filter, Model
-from control_secure._stages.network.features import Features, Scaled
+from control_secure._stages.score.network.features import Features, Scaled
 
 from .. import records
 from .plants import FAMILIES

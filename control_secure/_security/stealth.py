@@ -18,14 +18,14 @@ from .._data_driven.behavior.redundancy import visibility
 from .._data_driven.detection.detector import chance
 from .._data_driven.detection.statistics import Residuals, statistics_for
 from .._data_driven.isolation.bank import LearnedBank
-from .._data_driven.isolation.fitted import by_fitted_score
+from .._data_driven.isolation.scores import events_of, network_scores
 from .._model_based.witness import undetectable_attack
 from .._numerics.arrays import Array, complete_rows
 from .._numerics.recursions import powers
 from .._progress import progress
 from .._records.arguments import Sensors, number, sensor_indices
 from .._records.record import SAME_PERIOD, listing
-from .._stages.score.fitted import TYPICAL_FALSE_ALARM
+from .._stages.score.table import TYPICAL_FALSE_ALARM
 from .._tables import printable
 from .reference import Reference, reference_of
 from .staircase import critical_size
@@ -35,9 +35,7 @@ from .staircase import critical_size
 _EFFORT = {True: (20, 4, 40, 500), False: (5, 1, 6, 24)}
 #: The fewest and the most samples.
 _FEWEST, _MOST = 16, 50_000
-ESTIMATE = (
-    "The noise is not Gaussian and stationary, so a fitted score decides, and {} is an estimate."
-)
+ESTIMATE = "No linear model holds, so a fitted score decides, and {} is an estimate."
 
 
 class Attacker:
@@ -154,7 +152,9 @@ class Attacker:
             u = np.tile(scaling.u_level, (self.samples, 1))
             u[:, scaling.used] += clean.u[rows, 1:] * scaling.u_spread[scaling.used]
             y = clean.y[rows] * scaling.y_spread + scaling.y_level + size * shape
-            return bool(by_fitted_score(LearnedBank(learned, clean, u, y, TYPICAL_FALSE_ALARM), []))
+            return bool(
+                events_of(network_scores(LearnedBank(learned, clean, u, y, TYPICAL_FALSE_ALARM)))
+            )
 
         return is_noticed
 

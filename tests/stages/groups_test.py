@@ -1,4 +1,4 @@
-"""Several sensors that fail at once, under heavy-tailed noise, which the fitted score judges."""
+"""Several sensors that fail at once, under heavy-tailed noise."""
 
 import numpy as np
 import pytest
@@ -15,11 +15,11 @@ OUTLIER = "unknown", 383, 384
 
 
 @pytest.fixture(scope="module")
-def plant():
+def plant(learn):
     rng = np.random.default_rng(1)
     rig = Rig(random_plant(rng, 6, 2, 7), kind="heavy")
     u, y, _ = rig.arrays(rng, 3000)
-    return cs.learn_behavior(response(u, y)), y.std(axis=0), *rig.arrays(rng, 450)[:2]
+    return learn(response(u, y)), y.std(axis=0), *rig.arrays(rng, 450)[:2]
 
 
 def judged(plant, sensors, kind, stop=STOP, **options):

@@ -1,4 +1,4 @@
-"""Spikes under heavy-tailed noise, which the fitted score judges."""
+"""Spikes under heavy-tailed noise."""
 
 import numpy as np
 import pytest
@@ -9,12 +9,12 @@ from benchmarks.simulation import Rig, random_plant
 
 
 @pytest.fixture(scope="module")
-def plant():
+def plant(learn):
     rng = np.random.default_rng(0)
     rig = Rig(random_plant(rng, 6, 2, 5), kind="heavy")
     u, y, states = rig.arrays(rng, 3000)
     largest = np.abs(y - states @ rig.plant.C.T).max(axis=0)
-    return cs.learn_behavior(response(u, y)), largest, *rig.arrays(rng, 300)[:2]
+    return learn(response(u, y)), largest, *rig.arrays(rng, 300)[:2]
 
 
 def spiked(plant, sensor, size, rows=1, **options):

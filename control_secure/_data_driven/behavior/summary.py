@@ -101,8 +101,7 @@ def summarize(learned: Learned) -> tuple[Any, ...]:
             "Computed from other channels, and so no witness for them: {}.",
         ),
         f"The model has {len(habits.terms)} nonlinear term(s)." * bool(len(habits.terms)),
-        "The noise is not Gaussian and stationary, so a score fitted on other plants decides."
-        * (not baseline.linear),
+        "No linear model holds, so a score fitted on other plants decides." * (not baseline.linear),
     ]
     aside = [f"Set aside: {incident}" for incident in learned.set_aside[:_MOST_SHOWN]]
     if len(learned.set_aside) > _MOST_SHOWN:

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from ..._filtering.kalman import Filter
 from ..._filtering.whiteness import CLIP, heavy_tailed
 from ..._numerics.arrays import OVERLAP, Array, Mask, complete_rows, cut_at_gaps, rms
-from ..._stages.candidates.search import CLEAR
+from ..._stages.score.exact.search import CLEAR
 from .detector import chance
 from .statistics import FOLLOWING, LASTING, Residuals, statistics_for
 from .tails import tail_of
@@ -73,7 +73,7 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     scores = Thresholds(plain, everyone, trial).scores(u, y) if plain.tail else scores
     plain = replace(plain, dispersion=_dispersion(scores))
     fits = _passes(scores, Thresholds(plain, everyone, trial), _LENGTHS)
-    # A tail that goes with more than a mild dispersion comes from the model's error, not from noise.
+    # A tail that goes with more than a mild dispersion is the model's error, and no noise.
     fits &= not plain.tail or max(plain.dispersion) < CLEAR
     if fits and not (drift.any() or _has_trend(scores)):
         return plain

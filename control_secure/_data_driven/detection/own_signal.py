@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._numerics.arrays import NOISE_FLOOR, Array, Mask, moving_mean, stretches
+from ..._stages.description.diagnosis import best_stretch
 from ..._stages.events import Finding
-from ..._stages.evidence.diagnosis import best_stretch
 from ..learning.staleness import CUT_OFF, FRESH, INTERPOLATED
 from .repetition import find_repetitions
 from .thresholds import Baseline

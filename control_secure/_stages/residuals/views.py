@@ -94,16 +94,13 @@ class Views:
         """Hand over the clean record's residuals, out of fold. Being large, they are not kept."""
         return self._clean.pop()
 
-    def __call__(
-        self, u: Array, y: Array, doubted: Mask | None = None, masked: Mask | None = None
-    ) -> Residuals:
-        """Return the residuals of a record, in which NaN is missing or masked.
+    def __call__(self, u: Array, y: Array, masked: Mask | None = None) -> Residuals:
+        """Return the residuals of a record, in which NaN is missing.
 
-        The `doubted` readings (c, T) have no say in how the gaps are filled. The `masked` ones have
-        none in any estimate, but get their own deviations.
+        The `masked` readings (c, T) have no say in any estimate, but get their own deviations.
         """
         z, present, breaks = channels_of(u, y)
-        deviation, explained = self._deviations(z, present, breaks, doubted=doubted, masked=masked)
+        deviation, explained = self._deviations(z, present, breaks, masked=masked)
         innovation = _whitened(deviation, self.taps)
         scale = self._scale(self._activity(z, deviation, innovation))
         near = min(END, len(y))
@@ -119,7 +116,6 @@ class Views:
         present: Mask,
         breaks: Mask,
         estimate: Array | None = None,
-        doubted: Mask | None = None,
         masked: Mask | None = None,
     ) -> tuple[Array, Explained]:
         last = list[Smoothed]()
@@ -131,18 +127,12 @@ class Views:
 
         def across_gaps(view: int, deviation_of: Callable[[Array], Array]) -> Array:
             enough = _FILLED * self._spread[view]
-            if masked is not None:
-                sure = present & ~masked
-                start = bridged(np.where(sure, z, np.nan).T).T
-                found = _across_gaps(deviation_of, start, sure, ~sure & ~breaks, enough)
-                settled, filled, deviation = found
-                return np.where(present & masked, z - filled + deviation, settled)
-            if doubted is None:
+            if masked is None:
                 return _across_gaps(deviation_of, z, present, ~present & ~breaks, enough)[0]
-            sure = present & ~doubted
+            sure = present & ~masked
             start = bridged(np.where(sure, z, np.nan).T).T
-            filled = _across_gaps(deviation_of, start, sure, ~sure & ~breaks, enough)[1]
-            return _bridged(deviation_of(np.where(present, z, filled)), present)
+            settled, filled, left = _across_gaps(deviation_of, start, sure, ~sure & ~breaks, enough)
+            return np.where(present & masked, z - filled + left, settled)
 
         if estimate is None:
             regressed = across_gaps(REGRESSION, lambda z: z - self._regression(z))

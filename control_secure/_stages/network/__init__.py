@@ -1,1 +1,0 @@
-"""The score of a plant that no linear model holds for: one network on the residuals."""

@@ -1,0 +1,66 @@
+"""The network's odds for a whole record, with what is certain or was stated entered into it."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.ndimage import maximum_filter1d
+
+from ...._numerics.arrays import Array, Mask, overlapping_blocks
+from ...._progress import progress
+from ...residuals.views import OWN
+from ..table import DOUBT
+from .features import Features, Scaled
+from .layers import shipped
+from .passes import passes
+
+#: The readings that are judged at once.
+_BLOCK_CELLS = 2**19
+#: An error is within a tolerance if, over so many rows, it passes that by no more than its noise.
+_TOLERATED_ROWS, _NOISE = 9, 3.0
+
+
+class Scored(NamedTuple):
+    """The log odds that each reading is `false` (c, T), and that the plant is `upset` (T,).
+
+    Each reading has a `deviation` from two estimates, with a `scale` once whitened: (2, c, T).
+    """
+
+    false: Array
+    upset: Array
+    deviation: Array
+    scale: Array
+
+
+def scored(features: Features, record: Scaled, certain: Mask) -> Scored:
+    """Return the last pass over a record, whose `certain` readings (c, T) are false."""
+    false, upset = np.empty(certain.shape, np.float32), np.empty(len(record.y), np.float32)
+    deviation, scale = np.empty((2, OWN, *certain.shape), np.float32)
+    for around, inner in progress(
+        overlapping_blocks(len(upset), _BLOCK_CELLS // len(false)), "scoring"
+    ):
+        for last in passes(shipped(), features, record[around], certain[:, around]):
+            present = last.residuals.present
+            for whole, part in (
+                (false, np.where(present | certain[:, around], last.false, np.nan)),
+                (upset, np.where(present.any(axis=0), last.upset, np.nan)),
+                (deviation, last.residuals.deviation[:OWN]),
+                (scale, last.residuals.scale[:OWN]),
+            ):
+                whole[..., around][..., inner] = part[..., inner]
+    return Scored(false, upset, deviation, scale)
+
+
+def tolerate(found: Scored, features: Features, tolerance: Array, level: float) -> None:
+    """Put the odds of the errors within a `tolerance` (c,) well below any doubt."""
+    for j in np.flatnonzero(tolerance):
+        excess = np.abs(found.deviation[:, j]) - _NOISE * features.spread[:OWN, j]
+        within = maximum_filter1d(excess, _TOLERATED_ROWS).min(axis=0) <= tolerance[j]
+        np.minimum(odds := found.false[j], level - 3 * DOUBT, out=odds, where=within)
+
+
+def limit(sensors: Array, most: int, level: float) -> Mask:
+    """Lower all but the `most` greatest odds (p, T) of each row to a doubt; return which were."""
+    ranks = np.argsort(np.argsort(-sensors, axis=0), axis=0)
+    barred = (ranks >= most) & (sensors > level - DOUBT / 8)
+    sensors[barred] = level - DOUBT / 8
+    return np.asarray(barred)
