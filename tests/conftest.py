@@ -4,8 +4,6 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
-from dataclasses import replace
-
 import control as ct
 import hypothesis
 import numpy as np
@@ -14,6 +12,7 @@ import pytest
 import control_secure as cs
 from benchmarks import records
 from benchmarks.simulation import Rig
+from tests.scores import for_network
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -54,10 +53,9 @@ def learn(request):
     """Return `learn_behavior` for a linear plant, with each score in turn."""
 
     def learned(record):
-        own = cs.learn_behavior(record)._learned
-        assert own.baseline.linear
-        linear = request.param == "exact"
-        return cs.Behavior(replace(own, baseline=replace(own.baseline, linear=linear)))
+        behavior = cs.learn_behavior(record)
+        assert behavior._learned.baseline.linear
+        return behavior if request.param == "exact" else for_network(behavior)
 
     return learned
 

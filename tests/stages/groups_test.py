@@ -48,11 +48,10 @@ def judged(plant, sensors, kind, stop=STOP, **options):
 def test_each_is_named_with_its_span_and_its_size(plant, kind, sensors, stop):
     verdict, errors = judged(plant, sensors, kind, stop)
     incidents = [x for x in verdict.incidents if (x.cause, x.start, x.end) != OUTLIER]
-    assert sorted(each.channels for each in incidents) == [(name,) for name in errors]
-    for incident in incidents:
-        ((name, size),) = incident.size.items()
-        assert (incident.cause, incident.start, incident.end) == ("sensor", START, stop)
-        assert abs(size) == pytest.approx(errors[name], rel=0.05)
+    sizes = [pair for incident in incidents for pair in incident.size.items()]
+    assert sorted(name for name, _ in sizes) == [*errors]
+    assert {(x.cause, x.start, x.end) for x in incidents} == {("sensor", START, stop)}
+    assert {name: abs(size) for name, size in sizes} == pytest.approx(errors, rel=0.05)
 
 
 def test_no_more_are_blamed_than_allowed_and_none_is_cleared(plant):
@@ -67,7 +66,9 @@ def test_a_disturbance_blames_no_group(plant):
     y[START:STOP] += 20 * sigma
     verdict = cs.identify_attacks(behavior, response(u, y))
     assert not verdict.attacked
-    assert [incident.cause for incident in verdict.incidents] == ["plant"]
+    # No state moves all sensors alike, so the exact score has no likelier cause than another.
+    cause = "unknown" if behavior._learned.baseline.linear else "plant"
+    assert [incident.cause for incident in verdict.incidents] == [cause]
 
 
 def test_the_honest_half_of_six_anemometers_is_not_blamed(data):

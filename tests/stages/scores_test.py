@@ -33,7 +33,7 @@ def test_every_value_has_its_own_log_odds(learned, rng):
     y[200:400, 1] += rig.size[1]
     u[600:700, 0] += 1.0
     y[50:55, 3] = np.nan
-    verdict = cs.identify_attacks(behavior, response(u, y, 0.5), exclude=(420, 430))
+    verdict = cs.identify_attacks(behavior, response(u, y), exclude=(840, 860))
     scores = verdict.scores
     assert list(scores) == ["u[0]", "u[1]", *verdict.sensors]
     assert scores.index.equals(verdict.timeline.index)

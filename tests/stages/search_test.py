@@ -3,7 +3,7 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from control_secure._stages.candidates import consensus
+from control_secure._stages.score.exact import consensus
 
 import control_secure as cs
 from benchmarks.scale import collusion

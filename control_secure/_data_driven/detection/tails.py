@@ -10,8 +10,9 @@ from ..._numerics.arrays import Array, rms
 
 #: The degrees of freedom that are tried.
 _FREEDOMS = np.array([2.5, 3.0, 3.5, 4.0, 5.0, 6.0, 10.0, 20.0])[:, None]
-#: A sum of noises has a lighter body than its far tail, so no more than these are believed.
-_MOST_FREEDOM = 6.0
+#: An innovation is a sum of noises, whose body is lighter than its far tail. So no more than these
+#: are believed, and of the fitted ones only this share.
+_MOST_FREEDOM, _FAR_SHARE = 6.0, 0.8
 #: The chance of finding a tail in Gaussian noise.
 _CHANCE = 1e-3
 #: A reading that was filled in leaves less than this.
@@ -48,5 +49,5 @@ def _fitted(sizes: Array) -> tuple[float, Tail]:
     costs = np.mean(costs + (_FREEDOMS + 1) / 2 * np.log1p((sizes / scales) ** 2 / _FREEDOMS), 1)
     normal = np.log(2 * np.pi * np.e * np.mean(sizes**2)) / 2
     best = costs[_FREEDOMS[:, 0] <= _MOST_FREEDOM].argmin()
-    law = Tail(float(_FREEDOMS[best, 0]), float(scales[best, 0]))
+    law = Tail(float(_FAR_SHARE * _FREEDOMS[best, 0]), float(scales[best, 0]))
     return float(len(sizes) * (normal - costs.min())), law

@@ -170,10 +170,24 @@ def _of_all_spans(isolator: Isolator) -> list[Event]:
         return []
     if _is_tie(isolator, explanation):
         return []
-    found = describe(isolator, explanation)
+    found = _without_echoes(isolator, describe(isolator, explanation))
     # Its shape decides between two channels, and a random one says little of several faults.
     several = len(found) > 1 and not isolator.shape_of(best)
     return [] if several and isolator.has_rival(best) else found
+
+
+def _without_echoes(isolator: Isolator, events: list[Event]) -> list[Event]:
+    """Drop the events whose rows fit under a filter that starts anew after the one before.
+
+    A filter that rings misfits long after a fault, where the estimate's own error is then all that
+    there is to describe.
+    """
+    real = events[:1]
+    for event in events[1:]:
+        rows = slice(real[-1].stop + _EDGE, min(event.stop + _EDGE, isolator.rows.stop))
+        if rows.start + GAP > event.start or isolator.bank.detector(rows).misfit(isolator.pool) > 1:
+            real.append(event)
+    return real
 
 
 def _isolator(bank: Bank, rows: slice, masked: Subset) -> Isolator | None:

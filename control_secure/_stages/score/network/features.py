@@ -129,7 +129,7 @@ class Features:
             (explained.lasting / total).clip(-2, 2),
             (explained.sudden / total).clip(-2, 2),
             _log(total / self._total) / 3,
-            _log(np.maximum(record.drive, 0.5)) + record.novel,
+            _log(record.drive.clip(0.5, 1e9)) + record.novel,
             0.0 if masked is None else masked,
             0.0 if before is None else 1.0,
             0.0 if before is None else before.clip(-8, 8) / 4 + 1,
