@@ -185,10 +185,9 @@ class Trainer:
                 for weight, *parts in zip(self._weights, *slopes, strict=True):
                     weight.grad = sum(parts[1:], parts[0])
                 torch.nn.utils.clip_grad_norm_(self._weights, 0.5)
+                rate = _RATE * float(min(done * 200 + 0.02, 1, 1.3 * (1 - done) + 0.01))
                 for optimiser in self._optimisers:
-                    optimiser.param_groups[0]["lr"] = _RATE * min(
-                        done * 200 + 0.02, 1, 1.3 * (1 - done) + 0.01
-                    )
+                    optimiser.param_groups[0]["lr"] = rate
                 list(threads.map(lambda each: each.step(), self._optimisers))
                 losses += found
         return np.mean(losses, axis=0)

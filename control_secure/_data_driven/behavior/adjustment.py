@@ -10,7 +10,7 @@ from ..._numerics.recent import recent
 from ..._records.arguments import PerSensor, per_sensor
 from ..detection.thresholds import Baseline
 from ..learning.scaling import Scaling
-from ..learning.wrapping import Wrapping
+from ..learning.wrapping import Wrapping, groups_of
 from .contents import Learned
 
 #: A rounding step counts as coarser from this many times the clean one; the next up is double.
@@ -33,10 +33,12 @@ def adjusted(
     baseline, scaling = learned.baseline, learned.scaling
     wrapping = baseline.conditioning.wrapping
     if np.any(new := (periods > 0) & (wrapping.period + wrapping.top == 0)):
-        # One with a trend can go round and round; any other stays near its clean level.
-        group = np.where(
-            new & (baseline.covered[1] >= HUGE), len(new) + np.arange(len(new)), wrapping.group
-        )
+        # One with a trend can go round and round, and so can those that move together. Any other
+        # stays near its clean level.
+        own = groups_of((baseline.y * scaling.y_spread + scaling.y_level)[:, new], periods[new])
+        winds = (baseline.covered[1, new] >= HUGE) | (np.bincount(own)[own] > 1)
+        group = wrapping.group.copy()
+        group[new] = np.where(winds, len(new) + own, -1)
         period = np.where(new, periods / scaling.y_spread, wrapping.period)
         wrapping = Wrapping(period, np.where(new, 0.0, wrapping.centre), group, wrapping.top)
         baseline = replace(baseline, conditioning=replace(baseline.conditioning, wrapping=wrapping))

@@ -35,7 +35,8 @@ def own_signal_faults(
     # Whether a sensor rightly rests at its cut-off is for the model to say.
     habits = baseline.conditioning.staleness
     measured = np.where(habits.missing(y) & (habits.habit == CUT_OFF), np.nan, y)
-    found = find_repetitions(measured, baseline.y, steps, noisy, _REPETITION_SHARE * false_alarm)
+    clean = baseline.conditioning.wrapping.as_logged(baseline.y, y)
+    found = find_repetitions(measured, clean, steps, noisy, _REPETITION_SHARE * false_alarm)
     if baseline.linear:
         for j, fault in _stillness(measured, noisy & (habits.habit == FRESH), noise):
             if not any(k == j and f.start < fault.stop and fault.start < f.stop for k, f in found):

@@ -54,6 +54,13 @@ def wrap_periods(y: Array) -> Array:
     return periods
 
 
+def groups_of(y: Array, period: Array) -> Indices:
+    """Number some wrapping columns so that those which move together have one number."""
+    phase = np.nan_to_num(np.exp(2j * np.pi * y / period))
+    together = np.abs(phase.T @ phase.conj()) > _TOGETHER * len(y)
+    return np.asarray(connected_components(together & (period == period[:, None]))[1])
+
+
 @dataclass(frozen=True)
 class Wrapping:
     """Each sensor's `period`, or 0, and its `group`.
@@ -80,9 +87,7 @@ class Wrapping:
             winds = np.array(
                 [np.ptp(_unwrapped(y[:, j], period[j])) > _WITHIN * period[j] for j in wraps]
             )
-            together = np.abs(phase.T @ phase.conj()) > _TOGETHER * len(y)
-            together &= period[wraps] == period[wraps, None]
-            group[wraps] = np.where(winds, connected_components(together)[1], -1)
+            group[wraps] = np.where(winds, groups_of(y[:, wraps], period[wraps]), -1)
         top = np.zeros(len(period))
         for j in np.flatnonzero((period == 0) & (np.fmin.reduce(y) >= 0)):
             steps, high = np.diff(y[:, j]), float(np.nanmax(y[:, j]))
@@ -113,6 +118,13 @@ class Wrapping:
         wraps = self.period > 0
         y = y.copy()
         y[:, wraps] -= self.period[wraps] * np.round((y - reference)[:, wraps] / self.period[wraps])
+        return y
+
+    def as_logged(self, continuous: Array, logged: Array) -> Array:
+        """Put some `continuous` readings back on the turn that the `logged` ones lie on."""
+        wraps, y = np.flatnonzero(self.period), continuous.copy()
+        above = y[:, wraps] - np.nan_to_num(np.fmin.reduce(logged[:, wraps]))
+        y[:, wraps] -= self.period[wraps] * np.floor(above / self.period[wraps] + 1e-9)
         return y
 
     def bounds(self, y: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from ...._filtering.kalman import Filter
 from ...._numerics.arrays import OVERLAP, Array, Subset, indices
 from ...events import HEALTHY, PLANT, Hypothesis
-from .bank import Bank
+from .bank import COVERED, Bank
 from .consensus import KalmanDetector
 from .likelihood import (
     Evidence,
@@ -63,7 +63,20 @@ class Hypotheses:
         kept = self.kept(hypothesis)
         if not kept or len(kept) < len(hypothesis.inputs) + hypothesis.plant:
             return False
-        return self.detector(hypothesis).misfit(kept) <= within
+        return self.detector(hypothesis).misfit(kept) <= max(
+            within, self._excused * bool(hypothesis)
+        )
+
+    @cached_property
+    def _excused(self) -> float:
+        """The misfit that a cause may leave, where it takes the inputs beyond the clean range.
+
+        A learned model's error grows with them, and would pass for a second cause.
+        """
+        if not self.bank.model_error:
+            return 1.0
+        drive = self.bank.drive(self.rows, frozenset())[self.extent]
+        return float(np.median(drive / COVERED) ** 2)
 
     @property
     def confidence(self) -> float:
