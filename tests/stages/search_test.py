@@ -3,12 +3,12 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from control_secure._stages.score.exact import consensus
 
 import control_secure as cs
 from benchmarks.scale import collusion
 from control_secure import _progress as progress
 from control_secure._numerics.sparsest import sparsest
+from control_secure._stages.score.exact import consensus
 
 
 def test_sparsest_direction_equals_enumeration(rng):
