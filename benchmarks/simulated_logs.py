@@ -16,7 +16,6 @@ from .records import response
 from .simulation import Rig, random_plant, run, true_noise
 
 WAYS = ("learned", "model given", "learned without noise")
-#: With noise of this kind, the fitted score decides.
 HEAVY = "learned, heavy tails"
 ONE_SENSOR = "learned, one sensor"
 OUTCOMES = ("Right", "Undecided or misdated", "Unseen", "Wrong input", "Wrong sensor")

@@ -50,7 +50,7 @@ class Loop:
 
         The noise is 2% of each sensor's deviation. If it is heavy, it has Student's law with 5
         degrees of freedom. In the field it is coloured as well, readings are rounded to it, and a
-        stable plant's actuators saturate. `fault(k, y, u, d)` returns those three as they really are.
+        stable plant's actuators saturate. `fault(k, y, u, d)` returns what those three really are.
         """
         (n, m), total, step = self.b.shape, _LEAD + rows, 0.02 * self.y_size
         shape, in_field = (total + 1, n), noise == "field"

@@ -125,7 +125,7 @@ def test_a_bias_that_the_filter_comes_to_follow_is_one_incident(rng):
     assert_found(estimate.verdict, [("y[1]", 100, 140), ("y[0]", 400, 600), ("y[1]", 860, 900)], 1)
 
 
-def test_under_the_fitted_score_a_disturbance_seldom_gets_a_sensor_blamed():
+def test_under_heavy_tails_a_disturbance_seldom_gets_a_sensor_blamed():
     logs = (simulated_logs.outcomes(simulated_logs.HEAVY, seed) for seed in range(4))
     counts = Counter(each for log in logs for each in log)
     disturbances = sum(count for (cause, _), count in counts.items() if cause == "plant")

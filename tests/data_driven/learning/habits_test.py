@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import control_secure as cs
 from benchmarks import habits
@@ -36,3 +37,25 @@ def test_a_total_in_whole_units_that_counts_a_fifth_too_much_is_named(rng):
     behavior = cs.learn_behavior(response(u[:3000], y[:3000]))
     y[3300:, 3] += np.arange(301)
     assert cs.identify_attacks(behavior, response(u[3000:], y[3000:])).attacked == ("y[3]",)
+
+
+def vanes(rng, centre, rows):
+    wind = centre + lfilter([6], [1, -0.985], rng.standard_normal(rows))
+    y = (wind[:, None] + [0, 2, -3, 1] + 1.5 * rng.standard_t(5, (rows, 4))).round(1) % 360
+    return response(y[:, :0], y)
+
+
+def test_vanes_may_pass_through_north(rng):
+    """They do so for the first time in a live log, or in one that is audited."""
+    blamed = 0
+    for _ in range(5):
+        live = vanes(rng, 350, 1000)
+        assert not cs.audit_record(live).attacked
+        blamed += bool(cs.identify_attacks(vanes(rng, 180, 2000), live).attacked)
+    assert blamed <= 1
+
+
+def test_a_count_of_pulses_is_not_interpolated(rng):
+    speed = 3 + lfilter([1e-3], np.poly([0.99, 0.98]), rng.standard_normal(3000))
+    y = np.floor(np.outer(speed, [1, 1.02, 0.99]).cumsum(axis=0) + rng.random(3))
+    assert "Interpolated" not in str(cs.learn_behavior(response(y[:, :0], y)))

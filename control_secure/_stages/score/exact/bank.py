@@ -1,4 +1,4 @@
-"""The bank of filters that tests hypotheses about a record with Gaussian noise, or none.
+"""The bank of filters that tests hypotheses about a record whose linear model holds.
 
 Every cause is allowed for in the same model::
 
