@@ -15,7 +15,7 @@ from control_secure._stages.score.network.passes import passes
 from ..score.examples import learned_from
 from ..score.faults import between, with_consequences, with_faults, with_mishaps, with_upsets
 from ..score.logs import Log
-from .failures import with_failures, with_glitches, with_miscount, with_surprises
+from .failures import with_failures, with_glitches, with_miscount, with_seasons, with_surprises
 from .loops import RandomLoop
 from .plants import FAMILIES
 
@@ -55,6 +55,10 @@ def _logs(rng, log, learned):
     residual = learned.baseline.features().spread[:2, :, 0].min(axis=0)
     counters = np.flatnonzero(np.mean(np.diff(clean, axis=0) < 0, axis=0) < 0.002)
     counters = counters[(deviation[counters] > 0) & (counters >= len(used))]
+    wander, habits = learned.baseline.features().usual.shift(1024), learned.baseline.conditioning
+    # A season would spoil the habits of a sensor, which its readings keep exactly.
+    plain = (habits.wrapping.period + habits.wrapping.top == 0) & ~habits.wanders
+    moved = np.r_[[False] * len(used), plain & ~habits.staleness.skipped]
     for _ in range(_LOGS):
         u, y, upset = log.runs[rng.integers(len(log.runs))]
         ends = [(128, 1200), (1000, 6000), (5000, 50_000)][rng.choice(3, p=[0.36, 0.46, 0.18])]
@@ -72,6 +76,8 @@ def _logs(rng, log, learned):
         elif befalls < 0.25:
             z, more = with_surprises(rng, z, clean, len(used))
             upset = upset + more
+        if moved.any() and rng.random() < (0.55 if len(z) > 2000 else 0.25):
+            z = np.where(moved, with_seasons(rng, z, clean, wander), z)
         if len(counters) and kind > 0.6:
             z, fault = with_miscount(rng, z, counters)
             faults, unknown = [fault], [fault._replace(start=fault.stop, stop=len(z))]

@@ -131,6 +131,26 @@ def with_surprises(rng, z, clean, inputs):
     return z, upset
 
 
+def with_seasons(rng, z, clean, wander):
+    """Return the channels in another season, which is no fault.
+
+    Each then departs from the others, slowly and without an edge, by some times the `wander` that
+    the clean record showed. Its swings change a little too.
+    """
+    (rows, count), centred = z.shape, np.nan_to_num(z - np.nanmean(clean, axis=0))
+    time = np.arange(rows)[:, None, None] / np.exp(
+        rng.uniform(np.log(2500), np.log(60_000), (3, count))
+    )
+    level, gain = (np.sin(2 * np.pi * (time + rng.random((3, count)))).mean(1) for _ in range(2))
+    vigour = 2 * between(rng, 1.5, 10) * np.clip(np.sqrt(rows / 6000), 0.3, 1)
+    deviation = np.nanstd(clean, axis=0)
+    sizes = np.minimum(vigour * wander * rng.lognormal(0, 0.7, count), 3)
+    added = sizes * (deviation * level + gain * centred.clip(-2 * deviation, 2 * deviation) / 5)
+    # A reading that rests goes on doing so.
+    moves = np.arange(rows)[:, None] * (np.diff(z, axis=0, prepend=np.nan) != 0)
+    return z + np.take_along_axis(added, np.maximum.accumulate(moves), axis=0)
+
+
 def with_miscount(rng, z, counters):
     """Let one of some `counters` gain too little, or nothing, for a while. It never catches up."""
     z, j, start = z.copy(), rng.choice(counters), rng.integers(10, len(z) - 30)

@@ -37,7 +37,9 @@ def _probe(rng, x, noise):
     if rng.random() < 0.12:
         x = np.minimum(x, np.quantile(x, rng.uniform(0.6, 0.97)))
     step = noise * between(rng, 0.1, 12)
-    return np.round(x / step) * step + rng.choice([0, 30])
+    # A logger's own calibration may move the converter's steps by a trace.
+    trace = step * between(rng, 0.003, 0.05) * rng.standard_normal(len(x)) * (rng.random() < 0.25)
+    return np.round(x / step) * step + trace + rng.choice([0, 30])
 
 
 def outdoors(rng):

@@ -1,5 +1,6 @@
 """Faults that a sensor's own readings give away, beside how it read in the clean record."""
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -19,6 +20,8 @@ _WINDOW = 48
 #: A sensor is frozen if it moves this many times less than its noise, which would go on even if
 #: the plant came to rest.
 _QUIETER = 6.0
+#: One that was as still so often in the clean record only rests on a step of its converter.
+_HABITUAL = 3
 
 
 def own_signal_faults(
@@ -37,10 +40,12 @@ def own_signal_faults(
     measured = np.where(habits.missing(y) & (habits.habit == CUT_OFF), np.nan, y)
     clean = baseline.conditioning.wrapping.as_logged(baseline.y, y)
     found = find_repetitions(measured, clean, steps, noisy, _REPETITION_SHARE * false_alarm)
-    if baseline.linear:
-        for j, fault in _stillness(measured, noisy & (habits.habit == FRESH), noise):
-            if not any(k == j and f.start < fault.stop and fault.start < f.stop for k, f in found):
-                found.append((j, fault))
+    noisy &= habits.habit == FRESH
+    still = list(_stillness(measured, noisy, noise)) if baseline.linear else []
+    usual = Counter(j for j, _ in _stillness(baseline.y, noisy, noise)) if still else Counter()
+    for j, fault in (each for each in still if usual[each[0]] < _HABITUAL):
+        if not any(k == j and f.start < fault.stop and fault.start < f.stop for k, f in found):
+            found.append((j, fault))
     return found
 
 

@@ -48,10 +48,13 @@ class Usual:
         ratios = np.max([(means / peak[..., None]).max(axis=(0, 1)) for means, peak in pairs], 0)
         return float(ratios.mean(axis=1).max())
 
+    def shift(self, length: int) -> Array:
+        """Return the greatest shift (c,) that lasted so many samples, in its calmest view."""
+        return np.exp([np.interp(np.log(length), np.log(_LENGTHS), own) for own in self._shifts])
+
     def least_bias(self, length: int) -> Array:
         """Estimate the smallest lasting bias (c,) that would be named over so many samples."""
-        shifts = [np.interp(np.log(length), np.log(_LENGTHS), own) for own in self._shifts]
-        return np.asarray(np.maximum(_NAMED * np.exp(shifts), _LEAST_NAMED))
+        return np.maximum(_NAMED * self.shift(length), _LEAST_NAMED)
 
 
 def _means(residuals: Residuals) -> Iterator[Array]:

@@ -59,3 +59,11 @@ def test_a_count_of_pulses_is_not_interpolated(rng):
     speed = 3 + lfilter([1e-3], np.poly([0.99, 0.98]), rng.standard_normal(3000))
     y = np.floor(np.outer(speed, [1, 1.02, 0.99]).cumsum(axis=0) + rng.random(3))
     assert "Interpolated" not in str(cs.learn_behavior(response(y[:, :0], y)))
+
+
+def test_a_probe_may_rest_on_a_step_of_its_converter(rng):
+    """Its noise is a quarter of a step, and the logger's calibration hides the steps by a trace."""
+    for _ in range(4):
+        true = np.outer(np.linspace(0, 9, 4000), [1, 2, 3, 4]) + rng.normal(0, 0.27, (4000, 4))
+        y = np.c_[true.round() + rng.normal(0, 0.01, true.shape), rng.normal(size=4000).cumsum()]
+        assert not cs.audit_record(response(y[:, :0], y)).attacked
