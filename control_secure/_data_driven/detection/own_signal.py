@@ -1,6 +1,5 @@
 """Faults that a sensor's own readings give away, beside how it read in the clean record."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -9,6 +8,7 @@ import numpy as np
 from ..._numerics.arrays import NOISE_FLOOR, Array, Mask, moving_mean, stretches
 from ..._stages.description.diagnosis import best_stretch
 from ..._stages.events import Finding
+from ..._stages.score.exact.spans import spans_of
 from ..learning.staleness import CUT_OFF, FRESH, INTERPOLATED
 from .repetition import find_repetitions
 from .thresholds import Baseline
@@ -20,8 +20,9 @@ _WINDOW = 48
 #: A sensor is frozen if it moves this many times less than its noise, which would go on even if
 #: the plant came to rest.
 _QUIETER = 6.0
-#: One that was as still so often in the clean record only rests on a step of its converter.
-_HABITUAL = 3
+#: One that moved by only this share of its noise, so often in the clean record, rests on the steps
+#: of its converter.
+_CALM, _HABITUAL = 0.5, 3
 
 
 def own_signal_faults(
@@ -41,10 +42,10 @@ def own_signal_faults(
     clean = baseline.conditioning.wrapping.as_logged(baseline.y, y)
     found = find_repetitions(measured, clean, steps, noisy, _REPETITION_SHARE * false_alarm)
     noisy &= habits.habit == FRESH
-    still = list(_stillness(measured, noisy, noise)) if baseline.linear else []
-    usual = Counter(j for j, _ in _stillness(baseline.y, noisy, noise)) if still else Counter()
-    for j, fault in (each for each in still if usual[each[0]] < _HABITUAL):
-        if not any(k == j and f.start < fault.stop and fault.start < f.stop for k, f in found):
+    for j, fault in _stillness(measured, noisy, noise) if baseline.linear else ():
+        calm = moving_mean(_movement(baseline.y[:, [j]], noise[[j]]), _WINDOW)[:, 0] < _CALM
+        is_known = any(k == j and f.start < fault.stop and fault.start < f.stop for k, f in found)
+        if len(spans_of(calm)) < _HABITUAL and not is_known:
             found.append((j, fault))
     return found
 
@@ -71,11 +72,15 @@ def with_end_of_delay(
     return replace(found, stop=found.start + lag + int(gain.argmax()))
 
 
+def _movement(y: Array, noise: Array) -> Array:
+    return np.fmin(np.abs(np.diff(y, axis=0, prepend=np.nan)) / noise, 2.0)
+
+
 def _stillness(y: Array, noisy: Mask, noise: Array) -> Iterator[tuple[int, Finding]]:
     """Yield the sensors that lose their Gaussian noise. If many do, it is the logger."""
     if len(y) < 2 * _WINDOW:
         return
-    movement = np.fmin(np.abs(np.diff(y, axis=0, prepend=np.nan)) / noise, 2.0)
+    movement = _movement(y, noise)
     usual = moving_mean(movement, _WINDOW)
     still = noisy & (usual < 1 / _QUIETER)
     still &= still.sum(axis=1, keepdims=True) <= max(noisy.sum() // 4, 1)

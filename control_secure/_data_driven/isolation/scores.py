@@ -17,7 +17,7 @@ from ..._stages.score.exact.explanations import exact_events
 from ..._stages.score.exact.odds import exact_table
 from ..._stages.score.exact.self_evident import Known
 from ..._stages.score.network.features import Scaled
-from ..._stages.score.network.odds import limit, scored, tolerate
+from ..._stages.score.network.odds import scored, tolerate
 from ..._stages.score.table import Table, level_of
 from ..detection.own_signal import own_signal_faults, with_end_of_delay
 from .bank import LearnedBank
@@ -101,18 +101,15 @@ def network_scores(bank: LearnedBank, copies: Known = ()) -> Scores:
     found = scored(features, record, np.pad(replayed(bank.y, copies), ((len(used), 0), (0, 0))))
     found.false[[len(used) + j for j in bank.left_out]] = np.nan
     tolerate(found, features, np.append(np.zeros(len(used)), bank.baseline.tolerance), level)
-    barred = np.zeros(found.false.shape, dtype=bool)
-    if bank.max_attacked is not None:
-        barred[len(used) :] = limit(found.false[len(used) :], bank.max_attacked, level)
     false = np.full((places[-1] + 1, len(bank.y)), np.nan, np.float32)
     false[places] = found.false
 
     def describe(span: Span) -> Event:
         j = None if span.channel is None else places.index(span.channel)
         event = described(span._replace(channel=j), found, features, record)
-        if event.basis == "weak" and barred[j, span.rows].any():
+        if event.basis == "weak" and span.odds > level:
             return replace(event, basis="barred")
         return named_after(event, copies, used, record.y)
 
     trusted = frozenset(np.compress(record.trusted, places).tolist())
-    return Scores(Table(false, found.upset, inputs, level, trusted), describe)
+    return Scores(Table(false, found.upset, inputs, level, trusted, most=bank.max_attacked), describe)

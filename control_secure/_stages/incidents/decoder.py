@@ -60,6 +60,20 @@ def decoded(table: Table) -> list[Span]:
             Span(j, run, _mean(table.false[j, run]), sure, frozenset() if sure else own)
             for run, sure in spans
         ]
+    return found if table.most is None else _limited(found, table, table.most)
+
+
+def _limited(spans: list[Span], table: Table, most: int) -> list[Span]:
+    """Blame the likeliest sensors, at `most` so many in a row, and doubt the rest."""
+    liars, found = np.zeros(len(table.upset), np.intp), []
+    for span in sorted(spans, key=lambda span: -span.odds):
+        if span.is_blamed and span.channel is not None and span.channel >= table.inputs:
+            if liars[span.rows].max() < most:
+                liars[span.rows] += 1
+            else:
+                own = frozenset([span.channel - table.inputs])
+                span = span._replace(is_blamed=False, undecided=own)
+        found.append(span)
     return found
 
 

@@ -31,7 +31,7 @@ class Table:
 
     The channels are so many `inputs` and then the sensors, and NaN is not tested. Blame begins at
     the `level`, but never falls on the `trusted` channels or the `computed` ones, which only repeat
-    others. The odds of the `settled` events were `entered`.
+    others, or on more than the `most` sensors at a time. The odds of the `settled` events were `entered`.
     """
 
     false: Array
@@ -40,6 +40,7 @@ class Table:
     level: float
     trusted: Subset = frozenset()
     computed: Subset = frozenset()
+    most: int | None = None
     settled: tuple[Event, ...] = ()
 
     def cells(self, events: Iterable[Event]) -> Iterator[tuple[int, slice, bool]]:

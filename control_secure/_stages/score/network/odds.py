@@ -15,6 +15,9 @@ from .passes import passes
 
 #: The readings that are judged at once.
 _BLOCK_CELLS = 2**19
+#: Faults are rarer in a log than among the examples, by these log odds.
+import os
+_RARER = float(os.environ.get("RA", 1.5))
 #: An error is within a tolerance if, over so many rows, it passes that by no more than its noise.
 _TOLERATED_ROWS, _NOISE = 9, 3.0
 
@@ -41,7 +44,7 @@ def scored(features: Features, record: Scaled, certain: Mask) -> Scored:
         for last in passes(shipped(), features, record[around], certain[:, around]):
             present = last.residuals.present
             for whole, part in (
-                (false, np.where(present | certain[:, around], last.false, np.nan)),
+                (false, np.where(present | certain[:, around], last.false - _RARER, np.nan)),
                 (upset, np.where(present.any(axis=0), last.upset, np.nan)),
                 (deviation, last.residuals.deviation[:OWN]),
                 (scale, last.residuals.scale[:OWN]),
@@ -56,11 +59,3 @@ def tolerate(found: Scored, features: Features, tolerance: Array, level: float) 
         excess = np.abs(found.deviation[:, j]) - _NOISE * features.spread[:OWN, j]
         within = maximum_filter1d(excess, _TOLERATED_ROWS).min(axis=0) <= tolerance[j]
         np.minimum(odds := found.false[j], level - 3 * DOUBT, out=odds, where=within)
-
-
-def limit(sensors: Array, most: int, level: float) -> Mask:
-    """Lower all but the `most` greatest odds (p, T) of each row to a doubt; return which were."""
-    ranks = np.argsort(np.argsort(-sensors, axis=0), axis=0)
-    barred = (ranks >= most) & (sensors > level - DOUBT / 8)
-    sensors[barred] = level - DOUBT / 8
-    return np.asarray(barred)
