@@ -24,7 +24,9 @@ _READINGS, _LOGS, _LONGEST = 130_000, 14, 200_000
 #: A brief fault counts for more than its rows: it is weighted by the root of this over its length.
 _BRIEF = 200
 #: That is at most the weight of the rows so near to an edge, on which the dating depends.
-_HEAVIEST, _NEAR = 6, 5
+_HEAVIEST, _NEAR = 8, 4
+#: The rows of a spike, and those near it, have this weight.
+_SPIKE = 24
 #: Logs are padded to one of these lengths.
 LENGTHS = np.unique(np.outer([128, 384], 2 ** np.arange(9)))
 
@@ -81,14 +83,14 @@ def _logs(rng, log, learned):
         if len(counters) and kind > 0.6:
             z, fault = with_miscount(rng, z, counters)
             faults, unknown = [fault], [fault._replace(start=fault.stop, stop=len(z))]
-        elif kind > (0.45 if len(z) > 4000 else 0.76):
+        elif kind > (0.55 if len(z) > 4000 else 0.83):
             z, faults = with_failures(rng, z, clean, units, len(used))
-        elif kind > 0.3:
+        elif kind > (0.36 if len(z) > 1000 else 0.42):
             z, faults = with_faults(rng, z, clean, units, len(used))
             if rng.random() < 0.15:
                 z, upset = with_consequences(rng, z, faults, units), upset * np.nan
-        if rng.random() < 0.15:
-            z, more = with_glitches(rng, z, clean)
+        if rng.random() < 0.22:
+            z, more = with_glitches(rng, z, clean, units)
             faults += more
         yield z, faults, upset, unknown
         if (left := left - z.size) < 0:
@@ -121,6 +123,8 @@ def _examples(rng, network, learned, z, faults, upset, unknown):
         weight[j, start:stop] = np.clip(np.sqrt(_BRIEF / (stop - start)), 1, _HEAVIEST)
     edges = np.diff(false, prepend=false[:, :1])
     weight[maximum_filter1d(edges, 2 * _NEAR)] = _HEAVIEST
+    for j, start, stop in (each for each in faults if each.stop - each.start < _NEAR):
+        weight[j, max(start - _NEAR, 0) : stop + _NEAR] = _SPIKE
     for j, start, stop in unknown:
         weight[j, start:stop] = 0
     # Now and then some channels are trusted, and a few of those wrongly.

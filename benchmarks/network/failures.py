@@ -95,18 +95,22 @@ def with_failures(rng, z, clean, units, inputs):
     return z, faults
 
 
-def with_glitches(rng, z, clean):
-    """Return a copy of the channels with a few spikes and error codes, and their faults."""
+def with_glitches(rng, z, clean, units):
+    """Return a copy of the channels with a few spikes and error codes, and their faults.
+
+    A spike is sized by the clean range, or else by the channel's `units`.
+    """
     z, faults, rows = z.copy(), [], None
     reach = np.nanmax(np.abs(clean - np.nanmean(clean, axis=0)), axis=0)
-    for j in rng.choice(np.flatnonzero(reach > 0), rng.integers(1, 7)):
+    for j in rng.choice(np.flatnonzero(reach > 0), int(between(rng, 1, 4 + len(z) / 60))):
         if rows is None or rng.random() < 0.85:
             start = rng.integers(len(z))
             rows = slice(start, min(start + rng.choice([1, 1, 1, 2, 3, 10]), len(z)))
-        if rng.random() < 0.3:
+        if (kind := rng.random()) < 0.2:
             z[rows, j] = rng.choice([-1, 1]) * reach[j] * between(rng, 30, 1e5)
         else:
-            z[rows, j] += rng.choice([-1, 1]) * reach[j] * between(rng, 0.8, 10)
+            size = reach[j] if kind < 0.6 else 8 * units[j]
+            z[rows, j] += rng.choice([-1, 1]) * size * between(rng, 0.6, 6)
         faults.append(Fault(int(j), rows.start, rows.stop))
     return z, faults
 

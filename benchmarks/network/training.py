@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
-from control_secure._stages.network import layers
+from control_secure._stages.score.network import layers
 from scipy.linalg import block_diag
 from torch.nn import functional
 

@@ -112,4 +112,6 @@ def network_scores(bank: LearnedBank, copies: Known = ()) -> Scores:
         return named_after(event, copies, used, record.y)
 
     trusted = frozenset(np.compress(record.trusted, places).tolist())
-    return Scores(Table(false, found.upset, inputs, level, trusted, most=bank.max_attacked), describe)
+    return Scores(
+        Table(false, found.upset, inputs, level, trusted, most=bank.max_attacked), describe
+    )

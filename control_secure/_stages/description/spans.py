@@ -58,7 +58,7 @@ def _of_channel(j: int, span: slice, near: Scored, features: Features, record: S
     )
     error = reading - estimate
     # A normal law's deviation is sqrt(pi / 2) times its mean size.
-    taps = features.views.taps[view, j] / np.mean(near.scale[view, j]) / np.sqrt(np.pi / 2)
+    taps = features.views.taps[view, j] / features.scale[view, j] / np.sqrt(np.pi / 2)
     if j < inputs:
         cause, fault = (
             "input",

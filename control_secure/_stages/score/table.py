@@ -31,7 +31,8 @@ class Table:
 
     The channels are so many `inputs` and then the sensors, and NaN is not tested. Blame begins at
     the `level`, but never falls on the `trusted` channels or the `computed` ones, which only repeat
-    others, or on more than the `most` sensors at a time. The odds of the `settled` events were `entered`.
+    others, or on more than the `most` sensors at a time. The odds of the `settled` events were
+    `entered`.
     """
 
     false: Array

@@ -67,7 +67,8 @@ class Features:
         #: The RMS of each deviation, (view, c, 1).
         self.spread = _size(clean.deviation)
         self.usual = Usual(clean, np.append(np.full(inputs, np.median(optimism)), optimism))
-        self._scale = clean.scale.mean(axis=2, keepdims=True) + 1e-9
+        #: The mean scale of each innovation, (view, c, 1).
+        self.scale = clean.scale.mean(axis=2, keepdims=True) + 1e-9
         self._total = float(np.median(clean.explained.total)) + 1e-3
         self._range = clean.reading.min(axis=1)[:, None], clean.reading.max(axis=1)[:, None]
         self._steps = [_size(each) for each in _steps(clean.deviation)]
@@ -78,7 +79,7 @@ class Features:
         lasting = (np.abs(uniform_filter1d(level, n)).max(axis=2) for n in (1, 32, 512))
         facts = [
             _log(self.spread[:OWN, :, 0]) / 3,
-            _log(self._scale[..., 0] / self.spread[..., 0]) / 2,
+            _log(self.scale[..., 0] / self.spread[..., 0]) / 2,
             *(_log(each + 0.05) / 2 for each in np.quantile(white, [0.5, 0.99, 1], axis=2)),
             *(_log(each + 0.03) / 2 for each in lasting),
             np.mean(rests > 0, axis=1),
@@ -113,16 +114,16 @@ class Features:
             *(step / size for step, size in zip(_steps(deviation), self._steps, strict=True)),
             reading - deviation[REGRESSION],
             2 * deviation[REGRESSION],
-            live.innovation[OWN] / self._scale[OWN],
+            live.innovation[OWN] / self.scale[OWN],
             3 * (reading - reading.clip(*self._range)),
         ]
         even = [
             ~live.present,
             *(_log(np.abs(white) + 0.03) / 2),
-            _log(live.scale[REGRESSION] / self._scale[REGRESSION]),
+            _log(live.scale[REGRESSION] / self.scale[REGRESSION]),
             (rests := _rests(live)) > 0,
             np.log1p(rests) / self._rest,
-            straight,
+            straight[:, : reading.shape[1]],
             # The scores of a wrong gain and of a delay.
             np.arcsinh(pull * motion),
             np.arcsinh(pull * np.diff(motion, prepend=0.0)),

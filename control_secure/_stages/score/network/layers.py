@@ -25,8 +25,9 @@ from .features import FEATURES, MISSING, Shown
 WEIGHTS = Path(__file__).with_name("weights.npz")
 #: The rows in a step of each level.
 _FINE, _MIDDLE, STRIDE = 4, 16, 128
-#: The widths of the finest level, of the others, of a recurrence and of what a channel tells.
-_NARROW, _WIDE, _MEMORY, _TOLD = 48, 96, 32, 16
+#: The widths of a row, of the finest level, of the others, of a recurrence and of what a channel
+#: tells.
+_ROW, _NARROW, _WIDE, _MEMORY, _TOLD = 16, 48, 96, 32, 16
 #: The gates begin between quick and slow, and the odds at those of a rare fault.
 _GATES, _PRIOR = np.linspace(-5, 1, _MEMORY, dtype=np.float32), -3.0
 
@@ -67,8 +68,12 @@ class Network:
         x = (parts + linear("back", self.norm(slow), _WIDE)[:, :, None]).reshape(x.shape)
         x = self.norm(self._along("closing", self._block("last", x, links)))
         fine = fine + linear("up", x, _NARROW * _MIDDLE // _FINE).reshape(fine.shape)
-        odds = linear("odds", relu(linear("edge", self._beside(fine), 32)), _FINE + 1) + _PRIOR
-        return odds[..., :_FINE].reshape(count, -1), odds[..., _FINE]
+        edge = relu(linear("edge", self._beside(fine), 32))
+        odds = linear("odds", edge, _FINE + 1) + _PRIOR
+        # A row's own features say on which side of an edge it lies.
+        place = linear("place", edge, _FINE * _ROW).reshape(count, -1, _ROW)
+        own = linear("sharpen", relu(linear("row", readings, _ROW) + place), 1)
+        return odds[..., :_FINE].reshape(count, -1) + own[..., 0], odds[..., _FINE]
 
     def _block(self, name: str, x: Any, links: Any) -> Any:
         return self._across(name, self._along(name, x), links)

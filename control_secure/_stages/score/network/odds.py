@@ -14,9 +14,10 @@ from .layers import shipped
 from .passes import passes
 
 #: The readings that are judged at once.
-_BLOCK_CELLS = 2**19
+_BLOCK_CELLS = 2**18
 #: Faults are rarer in a log than among the examples, by these log odds.
 import os
+
 _RARER = float(os.environ.get("RA", 1.5))
 #: An error is within a tolerance if, over so many rows, it passes that by no more than its noise.
 _TOLERATED_ROWS, _NOISE = 9, 3.0
@@ -25,19 +26,18 @@ _TOLERATED_ROWS, _NOISE = 9, 3.0
 class Scored(NamedTuple):
     """The log odds that each reading is `false` (c, T), and that the plant is `upset` (T,).
 
-    Each reading has a `deviation` from two estimates, with a `scale` once whitened: (2, c, T).
+    Each reading has a `deviation` from two estimates, (2, c, T).
     """
 
     false: Array
     upset: Array
     deviation: Array
-    scale: Array
 
 
 def scored(features: Features, record: Scaled, certain: Mask) -> Scored:
     """Return the last pass over a record, whose `certain` readings (c, T) are false."""
     false, upset = np.empty(certain.shape, np.float32), np.empty(len(record.y), np.float32)
-    deviation, scale = np.empty((2, OWN, *certain.shape), np.float32)
+    deviation = np.empty((OWN, *certain.shape), np.float32)
     for around, inner in progress(
         overlapping_blocks(len(upset), _BLOCK_CELLS // len(false)), "scoring"
     ):
@@ -47,10 +47,9 @@ def scored(features: Features, record: Scaled, certain: Mask) -> Scored:
                 (false, np.where(present | certain[:, around], last.false - _RARER, np.nan)),
                 (upset, np.where(present.any(axis=0), last.upset, np.nan)),
                 (deviation, last.residuals.deviation[:OWN]),
-                (scale, last.residuals.scale[:OWN]),
             ):
                 whole[..., around][..., inner] = part[..., inner]
-    return Scored(false, upset, deviation, scale)
+    return Scored(false, upset, deviation)
 
 
 def tolerate(found: Scored, features: Features, tolerance: Array, level: float) -> None:
