@@ -72,13 +72,13 @@ def _logs(rng, log, learned):
         units = deviation * (log.units if rng.random() < 0.7 else np.clip(4 * residual, 0.03, 1))
         if (befalls := rng.random()) < 0.08:
             z, upset = with_mishaps(rng, z), upset * np.nan
-        elif befalls < 0.18:
+        elif befalls < 0.21:
             z, more = with_upsets(rng, z, units)
             upset = np.where(more > 0, 1, upset)
-        elif befalls < 0.25:
+        elif befalls < 0.31:
             z, more = with_surprises(rng, z, clean, len(used))
             upset = upset + more
-        if moved.any() and rng.random() < (0.55 if len(z) > 2000 else 0.25):
+        if moved.any() and len(z) > 2000 and rng.random() < 0.45:
             z = np.where(moved, with_seasons(rng, z, clean, wander), z)
         if len(counters) and kind > 0.6:
             z, fault = with_miscount(rng, z, counters)
@@ -87,7 +87,7 @@ def _logs(rng, log, learned):
             z, faults = with_failures(rng, z, clean, units, len(used))
         elif kind > (0.36 if len(z) > 1000 else 0.42):
             z, faults = with_faults(rng, z, clean, units, len(used))
-            if rng.random() < 0.15:
+            if rng.random() < 0.25:
                 z, upset = with_consequences(rng, z, faults, units), upset * np.nan
         if rng.random() < 0.22:
             z, more = with_glitches(rng, z, clean, units)

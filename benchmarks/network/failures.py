@@ -47,11 +47,11 @@ def _together(rng, z, rows, clean, units, left):
     """Return what some of the sensors that are `left` read while they fail at once, by channel."""
     how, most = rng.random(), min(len(left) // 2 + 1, len(left) - 1, 7)
     chosen = left[: rng.integers(2, most + 1) if how < 0.45 and most > 1 else 1]
-    if how < 0.07:  # An attacker replays them, so that they agree with each other.
+    if how < 0.09:  # An attacker replays them, so that they agree with each other.
         source = np.roll(z, rng.integers(len(z) // 8, len(z) // 2), axis=0)[rows]
         return {j: source[:, j] for j in chosen}
     kinds, generators = rng.random(len(chosen)), rng.spawn(len(chosen))
-    if how < 0.17:  # Twins have one fault.
+    if how < 0.18:  # Twins have one fault.
         known = np.nan_to_num(clean[:, left] - np.nanmean(clean[:, left], axis=0))
         likeness = np.abs(known.T @ known[:, 0]) / (np.linalg.norm(known, axis=0) + 1e-300)
         chosen = [left[k] for k in np.argsort(-likeness)[: min(len(chosen), 2)]]
@@ -146,9 +146,9 @@ def with_seasons(rng, z, clean, wander):
         rng.uniform(np.log(2500), np.log(60_000), (3, count))
     )
     level, gain = (np.sin(2 * np.pi * (time + rng.random((3, count)))).mean(1) for _ in range(2))
-    vigour = 2 * between(rng, 1.5, 10) * np.clip(np.sqrt(rows / 6000), 0.3, 1)
+    vigour = between(rng, 2, 12) * min(np.sqrt(rows / 6000), 1)
     deviation = np.nanstd(clean, axis=0)
-    sizes = np.minimum(vigour * wander * rng.lognormal(0, 0.7, count), 3)
+    sizes = np.minimum(vigour * wander * rng.lognormal(0, 0.6, count), 1.5)
     added = sizes * (deviation * level + gain * centred.clip(-2 * deviation, 2 * deviation) / 5)
     # A reading that rests goes on doing so.
     moves = np.arange(rows)[:, None] * (np.diff(z, axis=0, prepend=np.nan) != 0)

@@ -4,10 +4,10 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
-from control_secure._stages.score.network import layers
 from scipy.linalg import block_diag
 from torch.nn import functional
 
+from control_secure._stages.score.network import layers
 from control_secure._stages.score.network.features import FACTS, FEATURES, ODD, Shown
 
 from .examples import LENGTHS

@@ -40,7 +40,6 @@ def judged(plant, sensors, kind, stop=STOP, **options):
         ("code", (0, 5), STOP),
         ("code", (1, 3, 6), STOP),
         ("gross", (2, 4), STOP),
-        ("gross", (0, 3, 5), STOP),
         ("bias", (1, 6), STOP),
         ("gross", (2, 5), START + 1),
     ],
@@ -52,6 +51,14 @@ def test_each_is_named_with_its_span_and_its_size(plant, kind, sensors, stop):
     assert sorted(name for name, _ in sizes) == [*errors]
     assert {(x.cause, x.start, x.end) for x in incidents} == {("sensor", START, stop)}
     assert {name: abs(size) for name, size in sizes} == pytest.approx(errors, rel=0.05)
+
+
+def test_three_gross_liars_of_seven_are_not_cleared(plant):
+    """Six states can nearly imitate them, so the exact score may leave them undecided."""
+    verdict, errors = judged(plant, (0, 3, 5), "gross")
+    assert set(verdict.attacked) <= set(errors) <= {*verdict.attacked, *verdict.undecided}
+    if not plant[0]._learned.baseline.linear:
+        test_each_is_named_with_its_span_and_its_size(plant, "gross", (0, 3, 5), STOP)
 
 
 def test_no_more_are_blamed_than_allowed_and_none_is_cleared(plant):

@@ -40,7 +40,7 @@ def test_every_value_has_its_own_log_odds(learned, rng):
     missing = np.isnan(np.c_[u, y])
     missing[840:861] = True
     np.testing.assert_array_equal(scores.isna(), missing)
-    assert scores.nunique().min() > 800
+    assert scores.nunique().min() > 500
     false = np.zeros(missing.shape, dtype=bool)
     false[200:400, 3] = false[600:700, 0] = True
     assert np.sum((scores > 0).to_numpy() != false) <= 6

@@ -23,6 +23,8 @@ _CHANCE = 1e-3
 _CHANCE_SPREAD = {LASTING: 4.0, FOLLOWING: 2.5}
 #: The windows in which a clean record has to pass the exact tests.
 _LENGTHS = [1, 32, 128, 512]
+#: Fewer samples do not tell a heavy tail from the restlessness of a plant that is not linear.
+_FEWEST_FOR_TAIL = 1000
 
 
 def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: Array) -> Baseline:
@@ -74,7 +76,7 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     plain = replace(plain, dispersion=_dispersion(scores))
     fits = _passes(scores, Thresholds(plain, everyone, trial), _LENGTHS)
     # A tail that goes with more than a mild dispersion is the model's error, and no noise.
-    fits &= not plain.tail or max(plain.dispersion) < CLEAR
+    fits &= not plain.tail or (max(plain.dispersion) < CLEAR and len(y) >= _FEWEST_FOR_TAIL)
     if fits and not (drift.any() or _has_trend(scores)):
         return plain
     return replace(baseline, linear=False)

@@ -179,7 +179,7 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
             for f in event.findings.values()
         ]
         named = event.cause == "sensor" and all(shapes) and event.confidence > _SURE
-        fault = named or (learned.baseline.linear and event.basis != "unexcited")
+        fault = named or (learned.baseline.gaussian and event.basis != "unexcited")
         return fault and event.stop - event.start > 3 and any(suspect[event.start : event.stop])
 
     events = filter(counts, events_of(scores_of(bank, learned.sensor_steps)))

@@ -41,11 +41,8 @@ def _stays_straight(column: Array, lined: Mask, within: float) -> bool:
 
     Rounding hides the bend of any smooth signal from one sample to the next. But a line is as
     straight in strides of an eighth of its length, over three quarters of it. Hidden corners join
-    lines, so no stride is longer than a quarter of the shortest line that counts as long. A count
-    that shows no corner at all is only smooth.
+    lines, so no stride is longer than a quarter of the shortest line that counts as long.
     """
-    if not (np.any(np.diff(column) < 0) or np.any(np.abs(np.diff(column, 2)) > within)):
-        return False
     half = int(np.median(run_lengths(lined)[lined]))
     k = max(min(half, _LONGEST_SKIP) // 4, 1)
     bends = np.abs(column[2 * k :] - 2 * column[k:-k] + column[: -2 * k])

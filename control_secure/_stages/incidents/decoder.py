@@ -18,10 +18,7 @@ from ..score.table import DOUBT, Table
 #: The cost c for a fault, which may be one row long, and that for a doubt or an upset plant.
 _EDGE, _LASTING_EDGE = 0.75, 6.0
 #: While the plant is upset, a sensor is in doubt from log odds this far below the level.
-import os
-
-_DOUBT_IN_UPSET = float(os.environ.get("DU", 4.0))
-_UPSET = float(os.environ.get("UP", 0))
+_DOUBT_IN_UPSET = 4.0
 #: No span passes through a reading with these log odds.
 _BARRIER = -1e3
 
@@ -41,9 +38,7 @@ class Span(NamedTuple):
 
 def decoded(table: Table) -> list[Span]:
     """Return the plant's upsets, the faults and the doubts that are not settled already."""
-    found = [
-        _upset(table, run) for run in best_runs(table.upset - table.level - _UPSET, _LASTING_EDGE)
-    ]
+    found = [_upset(table, run) for run in best_runs(table.upset - table.level, _LASTING_EDGE)]
     settled: dict[int, list[slice]] = {}
     for j, rows, _ in table.cells(table.settled):
         settled.setdefault(j, []).append(rows)

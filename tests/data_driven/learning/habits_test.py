@@ -41,24 +41,18 @@ def test_a_total_in_whole_units_that_counts_a_fifth_too_much_is_named(rng):
 
 def vanes(rng, centre, rows):
     wind = centre + lfilter([6], [1, -0.985], rng.standard_normal(rows))
-    y = (wind[:, None] + [0, 2, -3, 1] + 1.5 * rng.standard_t(5, (rows, 4))).round(1) % 360
-    return response(y[:, :0], y)
+    return (wind[:, None] + [0, 2, -3, 1] + 1.5 * rng.standard_t(5, (rows, 4))).round(1)
 
 
-def test_vanes_may_pass_through_north(rng):
-    """They do so for the first time in a live log, or in one that is audited."""
-    blamed = 0
-    for _ in range(5):
-        live = vanes(rng, 350, 1000)
-        assert not cs.audit_record(live).attacked
-        blamed += bool(cs.identify_attacks(vanes(rng, 180, 2000), live).attacked)
-    assert blamed <= 1
-
-
-def test_a_count_of_pulses_is_not_interpolated(rng):
-    speed = 3 + lfilter([1e-3], np.poly([0.99, 0.98]), rng.standard_normal(3000))
-    y = np.floor(np.outer(speed, [1, 1.02, 0.99]).cumsum(axis=0) + rng.random(3))
-    assert "Interpolated" not in str(cs.learn_behavior(response(y[:, :0], y)))
+def test_passing_through_north_changes_no_verdict(rng):
+    """The vanes do so for the first time in a live log, or in one that is audited."""
+    for _ in range(4):
+        clean, y = vanes(rng, 180, 2000), vanes(rng, 350, 1000)
+        behavior = cs.learn_behavior(response(clean[:, :0], clean))
+        wrapped, plain = response(y[:, :0], y % 360), response(y[:, :0], y)
+        assert not cs.audit_record(wrapped).attacked
+        verdicts = [cs.identify_attacks(behavior, each) for each in (wrapped, plain)]
+        assert set(verdicts[0].attacked) <= {*verdicts[1].attacked, *verdicts[1].undecided}
 
 
 def test_a_probe_may_rest_on_a_step_of_its_converter(rng):

@@ -63,13 +63,13 @@ class Hypotheses:
         kept = self.kept(hypothesis)
         if not kept or len(kept) < len(hypothesis.inputs) + hypothesis.plant:
             return False
-        return self.detector(hypothesis).misfit(kept) <= max(
-            within, self._excused * bool(hypothesis)
-        )
+        if self._excused > within and hypothesis == next(iter(self.ranking(HEALTHY)), None):
+            within = self._excused
+        return self.detector(hypothesis).misfit(kept) <= within
 
     @cached_property
     def _excused(self) -> float:
-        """The misfit that a cause may leave, where it takes the inputs beyond the clean range.
+        """The misfit that the likeliest cause may leave, if the inputs pass their clean range.
 
         A learned model's error grows with them, and would pass for a second cause.
         """

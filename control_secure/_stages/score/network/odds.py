@@ -16,9 +16,7 @@ from .passes import passes
 #: The readings that are judged at once.
 _BLOCK_CELLS = 2**18
 #: Faults are rarer in a log than among the examples, by these log odds.
-import os
-
-_RARER = float(os.environ.get("RA", 1.5))
+_RARER = 1.0
 #: An error is within a tolerance if, over so many rows, it passes that by no more than its noise.
 _TOLERATED_ROWS, _NOISE = 9, 3.0
 
