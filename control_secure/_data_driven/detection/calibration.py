@@ -76,7 +76,7 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     plain = replace(plain, dispersion=_dispersion(scores))
     fits = _passes(scores, Thresholds(plain, everyone, trial), _LENGTHS)
     # A tail that goes with more than a mild dispersion is the model's error, and no noise.
-    fits &= not plain.tail or (max(plain.dispersion) < CLEAR and len(y) >= _FEWEST_FOR_TAIL)
+    fits &= not plain.tail or (max(plain.dispersion) < CLEAR and known.sum() >= _FEWEST_FOR_TAIL)
     if fits and not (drift.any() or _has_trend(scores)):
         return plain
     return replace(baseline, linear=False)
