@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._filtering.kalman import Filter
 from ..._numerics.arrays import OVERLAP, Array, Subset, indices
-from ..bank import COVERED, Bank
+from ..bank import Bank
 from ..candidates.consensus import KalmanDetector
 from ..events import HEALTHY, PLANT, Hypothesis
 from ..evidence.likelihood import (
@@ -63,20 +63,7 @@ class Hypotheses:
         kept = self.kept(hypothesis)
         if not kept or len(kept) < len(hypothesis.inputs) + hypothesis.plant:
             return False
-        if self._excused > within and hypothesis == next(iter(self.ranking(HEALTHY)), None):
-            within = self._excused
         return self.detector(hypothesis).misfit(kept) <= within
-
-    @cached_property
-    def _excused(self) -> float:
-        """The misfit that the likeliest cause may leave, if the inputs pass their clean range.
-
-        A learned model's error grows with them, and would pass for a second cause.
-        """
-        if not self.bank.model_error:
-            return 1.0
-        drive = self.bank.drive(self.rows, frozenset())[self.extent]
-        return float(np.median(drive / COVERED) ** 2)
 
     @property
     def confidence(self) -> float:
