@@ -68,6 +68,8 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
         farthest = np.max(drift * np.sqrt(information)) / np.sqrt(information)
         drift = np.maximum(drift, np.minimum(drift.mean(), farthest))
     baseline = replace(baseline, inflation=inflation, drift=drift)
+    if drift.any() or _has_trend(scores):
+        return replace(baseline, linear=False)
     # The trial was given no outliers, but the excerpt has them.
     own = baseline.full().scores(baseline.u, baseline.y)
     is_heavy = heavy_tailed(own.spikes) or not _passes(own, baseline.full(), [1])
@@ -77,9 +79,7 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     fits = _passes(scores, Thresholds(plain, everyone, trial), _LENGTHS)
     # A tail that goes with more than a mild dispersion is the model's error, and no noise.
     fits &= not plain.tail or (max(plain.dispersion) < CLEAR and known.sum() >= _FEWEST_FOR_TAIL)
-    if fits and not (drift.any() or _has_trend(scores)):
-        return plain
-    return replace(baseline, linear=False)
+    return plain if fits else replace(baseline, linear=False)
 
 
 def _dispersion(scores: Residuals) -> tuple[float, float]:

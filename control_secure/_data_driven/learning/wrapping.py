@@ -122,6 +122,8 @@ class Wrapping:
 
     def as_logged(self, continuous: Array, logged: Array) -> Array:
         """Put some `continuous` readings back on the turn that the `logged` ones lie on."""
+        if not self.period.any():
+            return continuous
         wraps, y = np.flatnonzero(self.period), continuous.copy()
         above = y[:, wraps] - np.nan_to_num(np.fmin.reduce(logged[:, wraps]))
         y[:, wraps] -= self.period[wraps] * np.floor(above / self.period[wraps] + 1e-9)
