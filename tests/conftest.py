@@ -55,7 +55,9 @@ def learn(request):
     def learned(record):
         behavior = cs.learn_behavior(record)
         assert behavior._learned.baseline.linear
-        return behavior if request.param == "exact" else for_fitted_score(behavior)
+        behavior = behavior if request.param == "exact" else for_fitted_score(behavior)
+        assert ("fitted on other plants" in str(behavior)) == (request.param == "fitted")
+        return behavior
 
     return learned
 

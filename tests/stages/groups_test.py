@@ -47,6 +47,8 @@ def judged(plant, sensors, kind, stop=STOP, **options):
 def test_each_is_named_with_its_span_and_its_size(plant, kind, sensors, stop):
     verdict, errors = judged(plant, sensors, kind, stop)
     incidents = [x for x in verdict.incidents if (x.cause, x.start, x.end) != OUTLIER]
+    if not plant[0]._learned.baseline.linear:  # The exact score tells them in one incident.
+        assert sorted(each.channels for each in incidents) == [(name,) for name in errors]
     sizes = [pair for incident in incidents for pair in incident.size.items()]
     assert sorted(name for name, _ in sizes) == [*errors]
     assert {(x.cause, x.start, x.end) for x in incidents} == {("sensor", START, stop)}

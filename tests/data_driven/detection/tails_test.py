@@ -10,7 +10,7 @@ from benchmarks.simulation import Rig, random_plant
 
 
 def test_heavy_tails_cost_little_sensitivity(monkeypatch):
-    """On a motor, a bias that is named under Gaussian noise is at twice the size under t(5)."""
+    """On a motor, a bias that is named under Gaussian noise is at 1.5 times that under t(5)."""
     motor = ct.ss([[-2, 10], [-2, -20]], [[0], [20]], [[1, 0], [0, 1], [1, 0]], 0)
     rig, rng = Rig(ct.c2d(motor, 0.01)), np.random.default_rng(0)
     least = cs.learn_behavior(rig.record(rng, 3000)).sensitivity
