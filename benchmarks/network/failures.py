@@ -4,7 +4,7 @@ from copy import deepcopy
 
 import numpy as np
 
-from ..score.faults import Fault, between, falsified, lagged
+from ..score.faults import Fault, between, faded, falsified, lagged
 
 
 def _error(rng, count):
@@ -18,7 +18,7 @@ def _error(rng, count):
         1 + rough * between(rng, 0.03, 0.3),
         2 * phase,
         2 * phase ** between(rng, 0.5, 3),  # fouling, until a service visit
-        np.minimum(phase / rng.uniform(0.01, 0.5), 1),  # a source of interference comes near
+        np.minimum(phase / between(rng, 0.01, 0.5), 1),  # a source of interference comes near
         np.linspace(1, rng.uniform(-1.2, 2), count),  # a bad calibration, which then drifts
         rng.random() + rough / 2,
         np.maximum(rough - rng.uniform(-0.5, 0.5), 0),  # a loose contact
@@ -45,7 +45,7 @@ def _failed(rng, kind, signal, rows, clean, unit):
 
 def _together(rng, z, rows, clean, units, left):
     """Return what some of the sensors that are `left` read while they fail at once, by channel."""
-    how, most = rng.random(), min(len(left) // 2 + 1, len(left) - 1, 7)
+    how, most = rng.random(), min(len(left) // 2 + 1, len(left) - 1, 8)
     chosen = left[: rng.integers(2, most + 1) if how < 0.45 and most > 1 else 1]
     if how < 0.09:  # An attacker replays them, so that they agree with each other.
         source = np.roll(z, rng.integers(len(z) // 8, len(z) // 2), axis=0)[rows]
@@ -59,7 +59,7 @@ def _together(rng, z, rows, clean, units, left):
     elif how < 0.3:  # A probe hangs, or loses its supply.
         kinds[:] = rng.uniform(0.55, 0.79)
     return {
-        j: _failed(own, kind, z[:, j], rows, clean[:, j], units[j])
+        j: faded(own, z[rows, j], _failed(own, kind, z[:, j], rows, clean[:, j], units[j]))
         for j, kind, own in zip(chosen, kinds, generators, strict=False)
     }
 
@@ -67,8 +67,8 @@ def _together(rng, z, rows, clean, units, left):
 def _ageing(rng, z, rows, units, left):
     """Return what a sensor or two read as they drift, with no edge to give them away."""
     phase = np.linspace(0, 1, rows.stop - rows.start) ** between(rng, 0.7, 1.5)
-    sizes = rng.choice([-1, 1]) * between(rng, 0.8, 12) * rng.uniform(0.5, 1, 2)
-    chosen = left[: 1 + (len(left) > 3 and rng.random() < 0.4)]
+    sizes = rng.choice([-1, 1]) * between(rng, 1, 25) * rng.uniform(0.4, 1, 2)
+    chosen = left[: 1 + (len(left) > 4 and rng.random() < 0.45)]
     return {j: z[rows, j] + size * units[j] * phase for j, size in zip(chosen, sizes, strict=False)}
 
 
@@ -79,12 +79,12 @@ def with_failures(rng, z, clean, units, inputs):
     for _ in range(rng.choice([1, 1, 2, 3])):
         if not left or (faults and len(left) < 3):
             break
-        start = rng.integers(len(z) - 60) * (rng.random() > 0.12)
-        if not faults and rng.random() < 0.2:
+        start = rng.integers(len(z) - 60) * (rng.random() > 0.2)
+        if not faults and rng.random() < 0.33:
             rows = slice(start // 2, len(z))
             found = _ageing(rng, true, rows, units, left)
         else:
-            length = int(between(rng, max(len(z) / 100, 40), 2 * len(z)))
+            length = int(between(rng, max(len(z) / 100, 40), (3 if start else 30) * len(z)))
             rows = slice(start, min(start + length, len(z)))
             found = _together(rng, true, rows, clean, units, left)
         for j, false in found.items():
@@ -146,7 +146,7 @@ def with_seasons(rng, z, clean, wander):
         rng.uniform(np.log(2500), np.log(60_000), (3, count))
     )
     level, gain = (np.sin(2 * np.pi * (time + rng.random((3, count)))).mean(1) for _ in range(2))
-    vigour = between(rng, 2, 12) * min(np.sqrt(rows / 6000), 1)
+    vigour = between(rng, 1.5, 8) * min(np.sqrt(rows / 6000), 1)
     deviation = np.nanstd(clean, axis=0)
     sizes = np.minimum(vigour * wander * rng.lognormal(0, 0.6, count), 1.5)
     added = sizes * (deviation * level + gain * centred.clip(-2 * deviation, 2 * deviation) / 5)
@@ -162,3 +162,12 @@ def with_miscount(rng, z, counters):
     steps = np.nan_to_num(np.diff(z[start - 1 : stop, j])) * rng.choice([1, 1, rng.uniform(0.2, 1)])
     z[start:, j] -= np.cumsum(np.pad(steps, (0, len(z) - stop)))
     return z, Fault(int(j), start, stop)
+
+
+def with_spill(rng, z, true, fault, units):
+    """Let a little of a `fault` reach another channel, which then counts neither way."""
+    z, rows = z.copy(), slice(fault.start, fault.stop)
+    j = rng.choice(np.delete(np.arange(len(units)), fault.channel))
+    error = np.nan_to_num(z - true)[rows, fault.channel] / units[fault.channel]
+    z[rows, j] += rng.choice([-1, 1]) * between(rng, 0.05, 0.3) * units[j] * error
+    return z, fault._replace(channel=int(j))

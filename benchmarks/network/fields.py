@@ -29,9 +29,9 @@ def _causes(rng, rows):
     return np.array([between(rng, 1, 6) * np.sin(angle), np.cos(angle), *fronts, rain, *daily])
 
 
-def _probe(rng, x, noise):
+def _probe(rng, x, noise, unlike):
     """Return how an honest probe reads `x`: late, bent, noisy, rounded, and perhaps at a limit."""
-    bend = rng.normal(0, 0.07)
+    bend = rng.normal(0, 0.15 * unlike)
     x = np.expm1(np.clip(bend * lagged(x, between(rng, 1, 8)), -4, 4)) / bend
     x = x + noise * rng.standard_t(rng.choice([3, 5, 30]), len(x))
     if rng.random() < 0.12:
@@ -58,7 +58,7 @@ def outdoors(rng):
         for site in local:
             x = weights * (1 + apart * rng.standard_normal(len(weights))) @ causes + own
             x += apart * (rng.normal() * site + _weather(rng, rows, between(rng, 3, 2000))) / 3
-            columns.append(_probe(rng, x, noise))
+            columns.append(_probe(rng, x, noise, apart))
     y = np.transpose(columns)
     for j in np.flatnonzero(rng.random(y.shape[1]) < 0.2):
         y[rng.integers(clean, rows) :, j][: int(between(rng, 2, 1000))] = np.nan

@@ -25,7 +25,7 @@ from .examples import examples_of
 from .manifest import manifest
 
 #: The new plants and the steps of a round, and the rounds whose examples are trained on.
-_PLANTS, _STEPS, _KEPT = 120, 700, 4
+_PLANTS, _STEPS, _KEPT = 136, 680, 4
 
 
 def _gathered(path, seeds, weights):
@@ -43,45 +43,52 @@ def _gathered(path, seeds, weights):
         return pickle.load(stream)
 
 
-def fit(folder, seed, rounds):
-    """Return the weights after so many `rounds`."""
+def _advance(folder, seed, rounds):
+    """Take the next round, if any is left. Return how many are done, and the weights."""
     # The processes that gather import this module too, and need no PyTorch.
     import torch
 
     from .training import Trainer
 
-    trainer, first, checkpoint = Trainer(seed), 0, folder / f"{seed}-{rounds}.checkpoint"
+    trainer, turn, checkpoint = Trainer(seed), 0, folder / f"{seed}-{rounds}.checkpoint"
     if checkpoint.exists():
-        first, state = torch.load(checkpoint)
+        turn, state = torch.load(checkpoint)
         trainer.restore(state)
-    pool = {}
-    for turn in range(first, rounds):
-        began = time.monotonic()
-        pool.pop(turn - _KEPT, None)
-        for k in sorted(set(range(max(turn - _KEPT + 1, 0), turn + 1)) - set(pool)):
-            seeds = [[seed, k, plant] for plant in range(_PLANTS)]
-            pool[k] = _gathered(folder / f"{seed}-{rounds}-{k}.examples", seeds, trainer.weights())
-        gathered = time.monotonic()
-        examples = [x for k in sorted(pool) for x in pool[k]]
-        progress = (turn + np.arange(_STEPS) / _STEPS) / rounds
-        losses = trainer.train(np.random.default_rng([seed, turn]), examples, progress)
-        torch.save([turn + 1, trainer.state()], checkpoint.with_suffix(".part"))
-        checkpoint.with_suffix(".part").replace(checkpoint)
-        (folder / f"{seed}-{rounds}-{turn - _KEPT + 1}.examples").unlink(missing_ok=True)
-        print(
-            f"round {turn + 1} of {rounds}: {sum(x.false.size for x in pool[turn]):,} new readings "
-            f"in {gathered - began:.0f} s; losses {losses.round(4)} "
-            f"in {time.monotonic() - gathered:.0f} s",
-            flush=True,
-        )
-    return trainer.weights()
+    if turn == rounds:
+        return turn, trainer.weights()
+    began, examples = time.monotonic(), []
+    for k in range(max(turn - _KEPT + 1, 0), turn + 1):
+        seeds = [[seed, k, plant] for plant in range(_PLANTS)]
+        examples += _gathered(folder / f"{seed}-{rounds}-{k}.examples", seeds, trainer.weights())
+    gathered, progress = time.monotonic(), (turn + np.arange(_STEPS) / _STEPS) / rounds
+    losses = trainer.train(np.random.default_rng([seed, turn]), examples, progress)
+    torch.save([turn + 1, trainer.state()], checkpoint.with_suffix(".part"))
+    checkpoint.with_suffix(".part").replace(checkpoint)
+    (folder / f"{seed}-{rounds}-{turn - _KEPT + 1}.examples").unlink(missing_ok=True)
+    print(
+        f"round {turn + 1} of {rounds}: {sum(x.false.size for x in examples):,} readings "
+        f"in {gathered - began:.0f} s; losses {losses.round(4)} "
+        f"in {time.monotonic() - gathered:.0f} s",
+        flush=True,
+    )
+    return turn + 1, trainer.weights()
+
+
+def fit(folder, seed, rounds):
+    """Return the weights after so many `rounds`."""
+    while True:
+        # A process keeps much of the memory that it frees, so each round has its own.
+        with ProcessPoolExecutor(1, get_context("spawn")) as worker:
+            done, weights = worker.submit(_advance, folder, seed, rounds).result()
+        if done == rounds:
+            return weights
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path, help="for examples and checkpoints: about 10 GB")
+    parser.add_argument("folder", type=Path, help="for examples and checkpoints: about 15 GB")
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--rounds", type=int, default=26)
+    parser.add_argument("--rounds", type=int, default=21)
     parser.add_argument("--output", type=Path, default=WEIGHTS, help="by default, what ships")
     options = parser.parse_args()
     records.require()

@@ -3,6 +3,7 @@
 from functools import cache
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d
 
 from .. import records
 from ..score import logs
@@ -74,12 +75,38 @@ def _upset(rng):
     )
 
 
+def with_standby(rng, log):
+    """Give a plant a machine that all but rests in the clean record, and runs now and then later.
+
+    Its command is one more input and its flow one more sensor. It moves a few of the others.
+    """
+    count, flow = log.y.shape[1], between(rng, 0.002, 0.1)
+    effect = np.nanstd(log.y, axis=0) * rng.standard_normal(count) * between(rng, 0.3, 4)
+    effect *= rng.random(count) < 2.5 / count
+    lags = rng.choice([1, 1, 1, 4, 20], count)
+
+    def extended(u, y, starts, longest):
+        on = np.zeros(len(y))
+        for start in rng.integers(1, len(y), starts):
+            on[start : start + int(between(rng, 1, longest))] = 1
+        moved = effect * np.transpose([lagged(on, lag) for lag in lags])
+        own = on * (1 + flow * lagged(rng.standard_normal(len(y)), 3))
+        return np.c_[u, on], np.c_[y + moved, own], on > 0
+
+    runs = []
+    for u, y, upset in log.runs:
+        u, y, on = extended(u, y, rng.integers(1, 4 + len(y) // 200), between(rng, 5, 300))
+        lasting = maximum_filter1d(np.convolve(on, np.ones(49), "same") > 20, 49)
+        runs.append((u, y, np.where(lasting, 1, np.where(on, np.nan, upset))))
+    return Log(*extended(log.u, log.y, rng.choice([0, 1, 1, 2, 4]), 12)[:2], runs, log.units)
+
+
 #: Each way to make a `Log`, and its share of the plants. The rest are feedback loops.
 FAMILIES = {
-    _as_it_is: 0.03,
-    _variant: 0.39,
-    _upset: 0.07,
+    _as_it_is: 0.09,
+    _variant: 0.31,
+    _upset: 0.09,
     logs._simulated: 0.21,
-    outdoors: 0.11,
-    vehicle: 0.04,
+    outdoors: 0.15,
+    vehicle: 0.03,
 }

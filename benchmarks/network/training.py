@@ -15,7 +15,7 @@ from .examples import LENGTHS
 #: The readings in a batch. A step takes one batch for each of two threads.
 _BATCH, _THREADS = 3 * 2**15, 2
 #: The greatest learning rate, and the weight of the plant's loss beside that of the readings.
-_RATE, _UPSET = 4e-3, 0.05
+_RATE, _UPSET = 4e-3, 0.1
 
 
 class _Recurrence(torch.autograd.Function):

@@ -85,3 +85,24 @@ def test_the_law_leaves_just_the_excitation(loop):
     left = np.diag(learned.baseline.closed_loop.kalman.covariance)[2:]
     assert np.sqrt(left) * learned.scaling.u_spread == pytest.approx(1, rel=0.04)
     assert np.all(learned.scaling.u_spread > 1.06)
+
+
+def frequency_loop(rng, samples, bias=0.0):
+    """One area of a grid under integral control of its frequency, which is biased halfway."""
+    a, b = [[-5, 0, -100], [2, -2, 0], [0, 0.1, -0.08]], [[5, 0], [0, 0], [0, -0.1]]
+    grid, log = ct.c2d(ct.ss(a, b, np.eye(3), 0), 0.1), np.empty((samples, 4))
+    x, summed, load = np.zeros(3), 0.0, 0.0
+    for k in range(samples):
+        y = x + rng.normal([0, 0, bias * (2 * k >= samples)], [2e-3, 2e-3, 1e-4])
+        summed, load = summed + y[2], 0.99 * load + rng.normal(0, 2e-3)
+        log[k] = [rng.normal(-0.7 * summed, 0.01), *y]
+        x = grid.A @ x + grid.B @ [log[k, 0], load]
+    return response(log[:, :1], log[:, 1:])
+
+
+def test_a_lie_that_drives_the_loop_beyond_its_range_is_one_incident(rng):
+    right = 0
+    for _ in range(8):
+        verdict = cs.identify_attacks(frequency_loop(rng, 4000), frequency_loop(rng, 600, 0.005))
+        right += [(x.start, x.kind) for x in verdict.incidents] == [(300, {"y[2]": "bias"})]
+    assert right >= 7

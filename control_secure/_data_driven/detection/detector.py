@@ -6,8 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
+from ..._filtering.gaps import predict_states
 from ..._filtering.kalman import Filter
-from ..._numerics.arrays import NOISE_FLOOR, Array, Subset, indices, overlapping_blocks
+from ..._numerics.arrays import NOISE_FLOOR, OVERLAP, Array, Subset, indices, overlapping_blocks
 from ..._progress import progress
 from ..._stages.score.exact.consensus import KalmanDetector
 from ..._stages.score.exact.spans import Alarms
@@ -16,6 +17,8 @@ from .thresholds import Baseline
 
 #: A noise-free model keeps its floor up to readings this many times the clean ones.
 _ROUNDOFF_RANGE = 30.0
+#: A state's leverage counts up to this, so that no lie can excuse itself by its size.
+_MOST_LEVERAGE = 400.0
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,8 @@ class CalibratedDetector(KalmanDetector):
         self.tests = statistics_for(len(y))
         self._largest = np.nanmax(np.abs(y), axis=0, initial=np.nanmax(np.abs(u), initial=1.0))
         self._evidence: dict[Subset, Evidence] = {}
+        #: The running sum of the state's leverage, for the subsets whose misfit it may explain.
+        self._leverages: dict[Subset, Array] = {}
         self._signals = lru_cache(2)(lambda kept: baseline.subset(kept).signals(u, y))
         self._residuals = lru_cache(1)(self._filtered)
 
@@ -74,9 +79,29 @@ class CalibratedDetector(KalmanDetector):
     def alarms(self, kept: Subset, rows: slice) -> Iterator[Alarms]:
         scores = self._residuals(kept, rows.start, rows.stop)
         for test in statistics_for(scores.samples):
-            ratios = np.max(scores(test) / self._threshold(kept, test), axis=1)
+            ratios = np.max(self._values(kept, rows, test) / self._threshold(kept, test), axis=1)
             if np.any(ratios > 1):
                 yield Alarms(test.length, scores.ends(test), ratios)
+
+    def _values(self, kept: Subset, rows: slice, test: Statistic) -> Array:
+        """Return a statistic, less what the model's error adds where the state is far out.
+
+        That is the variance ``sum leverage[k] / N`` over its window, after N clean samples.
+        """
+        scores = self._residuals(kept, rows.start, rows.stop)
+        if (sums := self._leverages.get(kept)) is None or test.shape == "scatter":
+            return scores(test)
+        ends = rows.start + scores.ends(test)
+        allowed = self.baseline.samples + test.length * (1 + self.exposure.leverage)
+        added = (sums[ends] - sums[ends - test.length]) / allowed
+        return np.asarray(scores(test) / np.sqrt(1 + added)[:, None])
+
+    def _leverage(self, kept: Subset) -> Array:
+        (u, y), found = self.signals(kept), np.empty(len(self.y))
+        for around, inner in overlapping_blocks(len(y)):
+            states = predict_states(self.filter(kept), u[around], y[around][:, indices(kept)])
+            found[around][inner] = self.baseline.leverage_of(states)[inner]
+        return np.minimum(found, _MOST_LEVERAGE)
 
     def _filtered(self, kept: Subset, start: int, stop: int) -> Residuals:
         rows = slice(start, stop)
@@ -106,7 +131,13 @@ class CalibratedDetector(KalmanDetector):
     def evidence(self, kept: Subset) -> Evidence:
         """Return the strongest evidence against `kept`."""
         if kept not in self._evidence:
-            self._evidence[kept] = found = self._strongest(kept)
+            found, share = self._strongest(kept), min(len(self.y), OVERLAP) / self.baseline.samples
+            # The states take a run of the filter, and one with unknown inputs has none to go by.
+            asked = not self._nominal and 1 < found.ratio < np.sqrt(1 + _MOST_LEVERAGE * share)
+            if asked and (leverage := self._leverage(kept)).any():
+                self._leverages[kept] = np.append(0.0, np.cumsum(leverage))
+                found = self._strongest(kept)
+            self._evidence[kept] = found
             if len(self._evidence) == 1:
                 self.peak = found.end - found.test.length // 2
         return self._evidence[kept]
@@ -143,7 +174,7 @@ class CalibratedDetector(KalmanDetector):
         for around, _ in progress(overlapping_blocks(len(self.y)), "checking the record"):
             scores = self._residuals(kept, around.start, around.stop)
             for test in self.tests:
-                values = scores(test)
+                values = self._values(kept, around, test)
                 at = values.argmax(axis=0)
                 peak = values[at, np.arange(len(kept))]
                 higher = peak > peaks[test]

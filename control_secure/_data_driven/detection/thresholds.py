@@ -17,10 +17,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri
 
-from ..._filtering.gaps import predict
+from ..._filtering.gaps import predict, predict_states
 from ..._filtering.kalman import Filter, Model
 from ..._filtering.whiteness import CLIP
-from ..._numerics.arrays import HUGE, Array, Subset, indices
+from ..._numerics.arrays import HUGE, Array, Subset, indices, moving_mean
 from ..._numerics.recent import recent
 from ..._stages.score.exact.feedback import ClosedLoop, closed_loop
 from ..._stages.score.network.features import Features
@@ -43,6 +43,8 @@ _SILENT, _LEAST_NOISE = 1e6, 1e-6
 #: Under heavy tails an innovation is clipped here, and the spike test gets so many times its share
 #: of the false alarms, of which the sums use few.
 _HUBER, _SPIKE_SHARES = 2.5, 10
+#: A state has leverage on a window's sum if it lasts for so many samples.
+_HELD = 64
 #: So many models with unknown inputs are kept.
 _MOST_DISTURBED = 12
 
@@ -132,6 +134,23 @@ class Baseline:
         signals = self._full.signals(self.u, self.y)
         return closed_loop(self._full.kalman, *signals, self.u.shape[1] - 1)
 
+    def leverage_of(self, states: Array) -> Array:
+        """Return how far ``x' inv(P) x`` (T,) passes the clean record's greatest, for lasting x.
+
+        P is the covariance of the clean states. Modes that do not die away have no leverage.
+        """
+        weight, usual = self._clean_states
+        return np.maximum(_leverage(states, weight) - usual, 0.0)
+
+    @cached_property
+    def _clean_states(self) -> tuple[Array, float]:
+        kalman, lasting = self._full.kalman, self.model.lasting_modes
+        states = predict_states(kalman, *self._full.signals(self.u, self.y))
+        rest = np.eye(self.model.order) - lasting @ lasting.T
+        covariance = rest @ (states.T @ states / len(states) + kalman.error) @ rest
+        weight = np.linalg.pinv(covariance, 1e-9, hermitian=True)
+        return weight, float(_leverage(states, weight).max())
+
     @cached_property
     def covered(self) -> Array:
         """The least and the greatest clean reading, (2, p); unbounded for a sensor with a trend."""
@@ -154,6 +173,11 @@ class Baseline:
     @cached_property
     def _features(self) -> dict[Subset, Features]:
         return {}
+
+
+def _leverage(states: Array, weight: Array) -> Array:
+    held = moving_mean(states.clip(-1e50, 1e50), _HELD)
+    return np.asarray(np.sum(held @ weight * held, axis=1))
 
 
 class Thresholds:

@@ -111,9 +111,8 @@ def everyday_faults(bank: LearnedBank, y: Array, events: list[Event]) -> list[Fa
         if allowed and (best := _best(bank, y, rows, allowed, liars)):
             best = replace(best, confidence=max(event.confidence, best.confidence))
             best = _with_edges(bank, y, best, rows, near)
-            # It was believed for mending these rows, so it has to hold in most of them.
-            held = min(best.stop, rows.stop) - max(best.start, rows.start)
-            found += [best] * (2 * held > rows.stop - rows.start)
+            # A few rows of a long misfit may be mended by chance, so it has to hold in most.
+            found += [best] * (2 * _shared(event, best) > event.stop - event.start)
     return found
 
 
@@ -140,8 +139,12 @@ def _best(
 
 def _is_within(event: Event, fault: Fault) -> bool:
     """Tell whether most of an event lies in a fault's span, and shows in its sensors."""
-    shared = min(event.stop, fault.stop) - max(event.start, fault.start)
-    return 2 * shared > event.stop - event.start and bool({*event.channels} & {*fault.sensors})
+    mostly = 2 * _shared(event, fault) > event.stop - event.start
+    return mostly and bool({*event.channels} & {*fault.sensors})
+
+
+def _shared(event: Event, fault: Fault) -> int:
+    return min(event.stop, fault.stop) - max(event.start, fault.start)
 
 
 def _distance(a: Array, b: Array) -> Array:

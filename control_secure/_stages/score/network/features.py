@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from ...._filtering.kalman import Filter
 from ...._numerics.arrays import Array, Mask, run_lengths
@@ -15,11 +15,15 @@ from ...residuals.usual import Usual
 from ...residuals.views import OWN, REGRESSION, Extension, Residuals, Views
 
 #: The features of a reading. So many come first that change sign with it, and one marks a gap.
-FEATURES, ODD, MISSING = 32, 15, 15
+FEATURES, ODD, MISSING = 40, 15, 15
+#: These say by what logarithm a lasting deviation passes the clean record's greatest.
+DEPARTURE = slice(36, 38)
 #: The features of a channel as a whole.
 FACTS = 32
 #: A step is the mean over so many rows ahead, less that over as many behind.
 _STEP_ROWS = 12, 128
+#: A deviation is lasting if its mean over so many rows shows it.
+_LASTING_ROWS = 65
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,7 @@ class Features:
         rests = _rests(clean)
         self._rest = np.log(2.0 + rests.max(axis=1, keepdims=True))
         white, level = np.abs(clean.innovation / clean.scale), clean.deviation / self.spread
+        self._peaks = _sizes(white, level).max(axis=2, keepdims=True) + 0.1
         lasting = (np.abs(uniform_filter1d(level, n)).max(axis=2) for n in (1, 32, 512))
         facts = [
             _log(self.spread[:OWN, :, 0]) / 3,
@@ -108,8 +113,9 @@ class Features:
         total, bend = explained.total + self._total, np.abs(np.diff(reading, 2))
         straight = np.pad(bend < 1e-3 * np.abs(np.diff(reading)[:, 1:]), ((0, 0), (1, 1)))
         pull = white[REGRESSION].clip(-5, 5)
+        sizes = _sizes(white, level := deviation / self.spread)
         odd = [
-            *(deviation / self.spread),
+            *level,
             *white,
             *(step / size for step, size in zip(_steps(deviation), self._steps, strict=True)),
             reading - deviation[REGRESSION],
@@ -134,6 +140,10 @@ class Features:
             0.0 if masked is None else masked,
             0.0 if before is None else 1.0,
             0.0 if before is None else before.clip(-8, 8) / 4 + 1,
+            # How far it passes all that the clean record showed.
+            *_log(np.maximum(sizes / self._peaks, 1)),
+            # On which side of an edge it lies.
+            *(2 * sizes[2:4] / (maximum_filter1d(sizes[2:4], 9) + 2)),
         ]
         planes = np.empty((FEATURES, *reading.shape), np.float32)
         for plane, values in zip(planes, odd + even, strict=True):
@@ -150,6 +160,12 @@ def _log(values: Array) -> Array:
 
 def _size(series: Array) -> Array:
     return np.asarray(np.sqrt(np.mean(series**2, axis=-1, keepdims=True)) + 1e-5)
+
+
+def _sizes(white: Array, level: Array) -> Array:
+    """Return the sizes (6, c, T) of two views' innovations, deviations and lasting deviations."""
+    lasting = uniform_filter1d(level[:OWN].clip(-1e3, 1e3), _LASTING_ROWS)
+    return np.abs(np.concatenate([white[:OWN], level[:OWN], lasting]))
 
 
 def _steps(deviation: Array) -> list[Array]:
