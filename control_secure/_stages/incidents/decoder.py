@@ -16,7 +16,7 @@ from ..._numerics.arrays import Array, Subset, stretches
 from ..score.table import DOUBT, Table
 
 #: The cost c for a fault, which may be one row long, and that for a doubt or an upset plant.
-_EDGE, _LASTING_EDGE = 0.75, 6.0
+_EDGE, _LASTING_EDGE = 0.75, 20.0
 #: While the plant is upset, a sensor is in doubt from log odds this far below the level.
 _DOUBT_IN_UPSET = 4.0
 #: No span passes through a reading with these log odds.

@@ -11,7 +11,7 @@ from ..events import Event
 #: The default false-alarm rate, at which a reading is blamed if it is likelier false than not.
 TYPICAL_FALSE_ALARM = 0.01
 #: A sensor is in doubt from log odds this far below the level of blame.
-DOUBT = 1.6
+DOUBT = 3.0
 #: The log odds without any evidence, and those of what chance would not give, such as a copy.
 PRIOR, CERTAIN = -5.0, 10.0
 
