@@ -94,9 +94,7 @@ class Staleness:
             if max(rests) > same[:, j].mean() / 2:
                 own.habit[j], own.level[j] = CUT_OFF, ends[int(np.argmax(rests))]
             elif lined[:, j].mean() > max(same[:, j].mean(), _MOSTLY):
-                # A count is nearly straight too, and never steps back.
-                counts = not np.any(np.diff(column) < 0)
-                if not counts and _stays_straight(column, lined[:, j], straight[j]):
+                if _stays_straight(column, lined[:, j], straight[j]):
                     own.habit[j], own.level[j] = INTERPOLATED, straight[j]
             elif same[:, j].mean() > _MOSTLY:
                 own.habit[j] = HELD

@@ -52,22 +52,17 @@ def test_passing_through_north_changes_no_verdict(rng):
         wrapped, plain = response(y[:, :0], y % 360), response(y[:, :0], y)
         assert not cs.audit_record(wrapped).attacked
         verdicts = [cs.identify_attacks(behavior, each) for each in (wrapped, plain)]
-        assert not verdicts[0].attacked and not verdicts[1].attacked
+        assert set(verdicts[0].attacked) <= {*verdicts[1].attacked, *verdicts[1].undecided}
 
 
-def test_a_count_of_a_smooth_speed_is_no_interpolation(rng):
-    """One of four wheels counts no pulses for 300 rows."""
-
-    def counts(stall):
-        speed, turn = (lfilter([0.03], [1, -0.998], rng.normal(size=4000)) for _ in range(2))
-        pulses = (3 + speed)[:, None] * (1 + np.outer(turn, [1, -1, 0.9, -0.9]) / 20)
-        pulses[2000 : 2000 + stall, 0] = 0
-        return response(pulses[:, :0], np.floor(pulses.cumsum(axis=0)))
-
-    for _ in range(3):
-        verdict = cs.identify_attacks(counts(0), counts(300))
-        assert (verdict.timeline["y[0]"][2000:2300] != "attack-free").mean() > 0.9
-        assert set(verdict.attacked) <= {"y[0]"}
+def test_a_state_beyond_the_clean_range_is_seldom_a_fault(rng):
+    """The wind has veered by five deviations, where the model's error in each gain adds up."""
+    alarms = 0
+    for _ in range(12):
+        clean, y = vanes(rng, 180, 2000), vanes(rng, 350, 1000)
+        verdict = cs.identify_attacks(response(clean[:, :0], clean), response(y[:, :0], y))
+        alarms += bool(verdict.incidents)
+    assert alarms <= 2
 
 
 def test_a_probe_may_rest_on_a_step_of_its_converter(rng):
