@@ -1,1 +1,1 @@
-"""Step 1: each channel against what the others say, and the error to expect."""
+"""Stage 1: what the other channels say each should be, and the error to expect."""

@@ -1,1 +1,0 @@
-"""Fitting the network that scores a whole log: ``python -m benchmarks.network.fit``."""

@@ -1,0 +1,1 @@
+"""Stage 5: take the best candidate, mask its cells, and look again."""

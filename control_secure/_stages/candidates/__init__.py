@@ -1,0 +1,1 @@
+"""Stage 2: the causes and spans that are worth weighing."""

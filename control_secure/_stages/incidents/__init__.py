@@ -1,1 +1,0 @@
-"""Step 3: from the table to spans and their statuses."""

@@ -1,1 +1,0 @@
-"""The score of any other plant: one network on the residuals."""
