@@ -6,7 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..._filtering.gaps import predict_states
 from ..._filtering.kalman import Filter
 from ..._numerics.arrays import NOISE_FLOOR, OVERLAP, Array, Subset, indices, overlapping_blocks
 from ..._progress import progress
@@ -17,7 +16,7 @@ from .thresholds import Baseline
 
 #: A noise-free model keeps its floor up to readings this many times the clean ones.
 _ROUNDOFF_RANGE = 30.0
-#: A state's leverage counts up to this, so that no lie can excuse itself by its size.
+#: A state's leverage counts up to this, beyond which the model says nothing.
 _MOST_LEVERAGE = 400.0
 
 
@@ -96,12 +95,20 @@ class CalibratedDetector(KalmanDetector):
         added = (sums[ends] - sums[ends - test.length]) / allowed
         return np.asarray(scores(test) / np.sqrt(1 + added)[:, None])
 
-    def _leverage(self, kept: Subset) -> Array:
-        (u, y), found = self.signals(kept), np.empty(len(self.y))
-        for around, inner in overlapping_blocks(len(y)):
-            states = predict_states(self.filter(kept), u[around], y[around][:, indices(kept)])
-            found[around][inner] = self.baseline.leverage_of(states)[inner]
-        return np.minimum(found, _MOST_LEVERAGE)
+    def _leverage(self, kept: Subset, suspicion: Array) -> Array:
+        """Return the leverage (T,) that the state has without either of the two chief suspects.
+
+        A lie that the filter follows takes the estimate far out too, and must not excuse itself.
+        """
+        found = np.full(len(self.y), _MOST_LEVERAGE)
+        for j in indices(kept)[np.argsort(-suspicion)[:2]].tolist():
+            rest, (u, y) = self.baseline.subset(kept - {j}), self.signals(kept - {j})
+            for around, inner in overlapping_blocks(len(y)):
+                own = found[around][inner]
+                np.minimum(own, rest.leverage_of(u[around], y[around])[inner], out=own)
+            if not found.any():
+                break
+        return found
 
     def _filtered(self, kept: Subset, start: int, stop: int) -> Residuals:
         rows = slice(start, stop)
@@ -134,7 +141,11 @@ class CalibratedDetector(KalmanDetector):
             found, share = self._strongest(kept), min(len(self.y), OVERLAP) / self.baseline.samples
             # The states take a run of the filter, and one with unknown inputs has none to go by.
             asked = not self._nominal and 1 < found.ratio < np.sqrt(1 + _MOST_LEVERAGE * share)
-            if asked and (leverage := self._leverage(kept)).any():
+            if (
+                asked
+                and len(kept) > 1
+                and (leverage := self._leverage(kept, found.suspicion)).any()
+            ):
                 self._leverages[kept] = np.append(0.0, np.cumsum(leverage))
                 found = self._strongest(kept)
             self._evidence[kept] = found

@@ -134,23 +134,6 @@ class Baseline:
         signals = self._full.signals(self.u, self.y)
         return closed_loop(self._full.kalman, *signals, self.u.shape[1] - 1)
 
-    def leverage_of(self, states: Array) -> Array:
-        """Return how far ``x' inv(P) x`` (T,) passes the clean record's greatest, for lasting x.
-
-        P is the covariance of the clean states. Modes that do not die away have no leverage.
-        """
-        weight, usual = self._clean_states
-        return np.maximum(_leverage(states, weight) - usual, 0.0)
-
-    @cached_property
-    def _clean_states(self) -> tuple[Array, float]:
-        kalman, lasting = self._full.kalman, self.model.lasting_modes
-        states = predict_states(kalman, *self._full.signals(self.u, self.y))
-        rest = np.eye(self.model.order) - lasting @ lasting.T
-        covariance = rest @ (states.T @ states / len(states) + kalman.error) @ rest
-        weight = np.linalg.pinv(covariance, 1e-9, hermitian=True)
-        return weight, float(_leverage(states, weight).max())
-
     @cached_property
     def covered(self) -> Array:
         """The least and the greatest clean reading, (2, p); unbounded for a sensor with a trend."""
@@ -254,6 +237,27 @@ class Thresholds:
     def _settled(self) -> Array:
         """What each sample tells of a sensor's offset, once the filter has settled to it."""
         return np.asarray(np.abs(np.diag(self.offset_coupling(SETTLING))) + 1e-300)
+
+    def leverage_of(self, u: Array, y: Array) -> Array:
+        """Return how far ``x' inv(P) x`` (T,) passes the clean record's greatest, for some signals.
+
+        x is this filter's estimate of the state, as far as it lasts, and P its covariance in the
+        clean record. Modes that do not die away have no leverage.
+        """
+        (weight, usual), states = self._clean_states, self._states(u, y)
+        return np.maximum(_leverage(states, weight) - usual, 0.0)
+
+    def _states(self, u: Array, y: Array) -> Array:
+        return predict_states(self.kalman, u, y[:, self.chosen])
+
+    @cached_property
+    def _clean_states(self) -> tuple[Array, float]:
+        baseline, lasting = self.baseline, self.baseline.model.lasting_modes
+        states = self._states(*self.signals(baseline.u, baseline.y))
+        rest = np.eye(len(lasting)) - lasting @ lasting.T
+        covariance = rest @ (states.T @ states / len(states) + self.kalman.error) @ rest
+        weight = np.linalg.pinv(covariance, 1e-9, hermitian=True)
+        return weight, float(_leverage(states, weight).max())
 
     def allowance(self, test: Statistic) -> Array:
         """Return the most that tolerated deviations add to a statistic."""
