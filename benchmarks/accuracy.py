@@ -1,7 +1,7 @@
 """Accuracy on measured and simulated plants: ``python -m benchmarks.accuracy [PART ...]``."""
 
 import argparse
-from itertools import product
+from itertools import chain, product
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -16,30 +16,52 @@ from . import (
     habits,
     learning,
     log_trial,
+    loop_trial,
+    real_trial,
     records,
     rivals,
     simulated_logs,
     windows,
 )
 from .common import in_parallel, save_figure, save_table
+from .textbook_loops import LOOPS, NOISES
 
 #: The seeds of each simulated case.
 SEEDS = 10
 
 
-def _on_a_plant(name):
-    verdicts = log_trial.verdicts(name)
-    return log_trial.figures(log_trial.statuses(verdicts)), log_trial.claims(verdicts)
-
-
-def _save_figures(name, figures):
-    table = pd.DataFrame(figures, index=pd.Index(records.MEASURED, name="Plant"))
+def _save_figures(name, figures, plants=records.UNSEEN):
+    table = pd.DataFrame(figures, index=pd.Index(plants, name="Plant"))
     table.loc["mean"] = table.mean()
     save_table(name, table.map("{:.3f}".format).reset_index())
 
 
+def real():
+    found = in_parallel(real_trial.figures, records.REAL, "real trial")
+    _save_figures("real_trial", found, records.REAL)
+
+
+def _of_a_loop(job):
+    return [{"Loop": job[0], "Noise": job[1], **each} for each in loop_trial.outcomes(*job)]
+
+
+def loops():
+    found = in_parallel(_of_a_loop, list(product(LOOPS, NOISES, range(3))), "loop trial")
+    runs = pd.DataFrame(chain(*found)).set_index(["Loop", "Noise"]).astype(float)
+    means = [runs.groupby(level, sort=False).mean() for level in runs.index.names]
+    table = pd.concat([*means, runs.mean().to_frame("all").T]).rename_axis("Runs")
+    save_table("loop_trial", table.map("{:.2f}".format).reset_index())
+
+
+def _on_a_plant(name):
+    verdicts = log_trial.verdicts(name)
+    untouched = verdicts[0][1]
+    flagged = {"Flagged": field.flagged(untouched.incidents, len(untouched.timeline)).mean()}
+    return log_trial.figures(log_trial.statuses(verdicts)) | flagged, log_trial.claims(verdicts)
+
+
 def logs():
-    figures, claims = zip(*in_parallel(_on_a_plant, records.MEASURED, "log trial"), strict=True)
+    figures, claims = zip(*in_parallel(_on_a_plant, records.UNSEEN, "log trial"), strict=True)
     _save_figures("log_trial", figures)
     confidence, real = np.concatenate(claims).T
     bins = pd.DataFrame({"Confidence": confidence, "Share real": real}).groupby(
@@ -62,7 +84,7 @@ def _rival(name):
 
 
 def log_rivals():
-    _save_figures("log_rivals", in_parallel(_rival, records.MEASURED, "rivals"))
+    _save_figures("log_rivals", in_parallel(_rival, records.UNSEEN, "rivals"))
 
 
 def whole_logs():
@@ -218,8 +240,8 @@ def exact_logs():
     _save_counts("exact_causes", found, "Fault", simulated_logs.OUTCOMES)
 
 
-PARTS = (logs, log_rivals, whole_logs, drifts, simulated_cases, smallest_bias, simulated)
-PARTS += (actuators, exact_logs)
+PARTS = (real, logs, log_rivals, loops, whole_logs, drifts, simulated_cases, smallest_bias)
+PARTS += (simulated, actuators, exact_logs)
 
 
 def main():

@@ -9,12 +9,10 @@ import control_secure as cs
 
 from . import oracle, records
 from .records import response
-from .score.held_out import unseen
 from .simulation import Rig, needs_feedback, random_plant, sampled
 from .windows import KINDS, WINDOW, attacked
 
 
-@unseen("mirror")
 def overdriven_mirror(windows):
     """Return the shares of healthy 200 mV windows with a sensor blamed, and undecided."""
     behavior = cs.learn_behavior(response(*records.mirror("100mV_train")))

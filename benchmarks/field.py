@@ -6,7 +6,6 @@ import control_secure as cs
 
 from . import records
 from .records import TENNESSEE_ONSET, response
-from .score.held_out import unseen
 
 #: The rows of BATADAL's attacks, from the organisers' table.
 BATADAL = {
@@ -58,7 +57,6 @@ def during(verdict, start, stop):
     return [label for label in rows if (rows[label] == "attacked").any()]
 
 
-@unseen("tennessee")
 def tennessee(runs=range(22)):
     """Return the verdict on each run; run 0 has no fault."""
     behavior = cs.learn_behavior(response(*records.tennessee("clean")))
@@ -77,7 +75,6 @@ def tennessee_counts(verdicts):
     )
 
 
-@unseen("flow_rig")
 def flow_rig(run):
     """Return the verdict on a run, and the shares flagged before its fault, in it and after it."""
     u, y, live_u, live_y, fault = records.flow_rig(run)
@@ -109,7 +106,6 @@ def mast_records():
     ]
 
 
-@unseen("mast")
 def mast():
     return cs.identify_attacks(*mast_records())
 

@@ -7,7 +7,6 @@ import control_secure as cs
 from . import field, log_trial, records
 from .common import in_parallel, save_table
 from .records import response
-from .score.held_out import unseen
 
 #: The solar field's pump runs, and no turbine is parked with its blades feathered.
 RUNNING = {
@@ -26,12 +25,9 @@ def with_and_without(name, seeds=(0, 1, 2)):
     live_u, live_y = live_u[: log_trial.ROWS], live_y[: log_trial.ROWS]
     logs, verdicts = [(live_y, [])], []
     logs += [log for seed in seeds for log in log_trial.faulty_logs(clean, live_y, seed)]
-    with unseen(name):
-        for known in ({}, RUNNING[name]):
-            behavior = cs.learn_behavior(response(u, clean), **known)
-            verdicts.append(
-                [(f, cs.identify_attacks(behavior, response(live_u, y))) for y, f in logs]
-            )
+    for known in ({}, RUNNING[name]):
+        behavior = cs.learn_behavior(response(u, clean), **known)
+        verdicts.append([(f, cs.identify_attacks(behavior, response(live_u, y))) for y, f in logs])
     judged = ~np.any([rows for _, rows in verdicts[1][0][1]._details.left_out], axis=0)
     before, row = np.append(0, np.cumsum(judged)), {"Plant": name, "Rows judged": judged.mean()}
     for word, own in zip(("without", "with"), verdicts, strict=True):
@@ -58,17 +54,14 @@ def everyday(name, repeats=2):
     """Return the share of each everyday fault that is named as such, with its sensors and lag."""
     (u, clean, live_u, live_y), rng = records.measured(name), np.random.default_rng(0)
     live_u, live_y, named = live_u[:600], live_y[:600], dict.fromkeys(EVERYDAY, 0.0)
-    with unseen(name):
-        behavior = cs.learn_behavior(response(u, clean))
-        for kind in EVERYDAY:
-            for rows in [slice(200, 450), slice(0, 600)] * (repeats // 2):
-                j, k = rng.permutation(np.flatnonzero(np.nanstd(live_y, axis=0)))[:2].tolist()
-                false, kinds, lag = with_everyday_fault(live_y, kind, j, k, rows)
-                verdict = cs.identify_attacks(behavior, response(live_u, false))
-                right = (
-                    kinds.items() <= verdict.kind.items() and verdict.delay.get(f"y[{j}]") == lag
-                )
-                named[kind] += right / repeats
+    behavior = cs.learn_behavior(response(u, clean))
+    for kind in EVERYDAY:
+        for rows in [slice(200, 450), slice(0, 600)] * (repeats // 2):
+            j, k = rng.permutation(np.flatnonzero(np.nanstd(live_y, axis=0)))[:2].tolist()
+            false, kinds, lag = with_everyday_fault(live_y, kind, j, k, rows)
+            verdict = cs.identify_attacks(behavior, response(live_u, false))
+            right = kinds.items() <= verdict.kind.items() and verdict.delay.get(f"y[{j}]") == lag
+            named[kind] += right / repeats
     return named
 
 

@@ -17,6 +17,12 @@ MEASURED = (
     *("mirror", "frame", "steam", "evaporator", "drone", "mast", "tennessee", "flow_rig"),
     *("turbine", *_STORED),
 )
+#: No score is fitted on these healthy plants, or on these records with real faults.
+UNSEEN = ("car", "chiller", "furnace", "solar_exchanger", "tower", "winding")
+REAL = (
+    *("river_winter", "river_2014_summer", "river_2014_autumn", "river_2015", "river_2019_frozen"),
+    *("estuary_2013_spring", "car_speedometer", "imu_magnet_near", "temperature_drift"),
+)
 TENNESSEE_ONSET = 160
 FLOW_RIG_RUNS = ("1_1", "2_1", "3_1", "4_1", "5_2", "6_1")
 #: The mast's maintainers logged no fault in so many first rows.
@@ -72,9 +78,15 @@ def mast_log():
     return pd.read_csv(folder() / "mast" / "faults.csv")
 
 
+def path_of(name):
+    """Return the file of a record in ``plants``, ``unseen`` or ``real``."""
+    paths = (folder() / part / f"{name}.npz" for part in ("plants", "unseen", "real"))
+    return next(path for path in paths if path.exists())
+
+
 def stored(name):
-    """Return the clean inputs and readings of a record in ``plants``, then the live ones."""
-    path = folder() / "plants" / f"{name}.npz"
+    """Return the clean inputs and readings of such a record, then the live ones."""
+    path = path_of(name)
     u, y = _pair(path)
     with np.load(path) as arrays:
         split = int(arrays.get("clean_rows", 0.6 * len(u)))
@@ -83,7 +95,7 @@ def stored(name):
 
 def measured(name):
     """Return the clean inputs and readings of a record, then the live ones."""
-    if name in _STORED:
+    if name in _STORED + UNSEEN:
         return stored(name)
     if name == "mirror":
         return *mirror("100mV_train"), *mirror("100mV_test")

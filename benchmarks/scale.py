@@ -7,6 +7,7 @@ import control as ct
 import matplotlib.pyplot as plt
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.signal import lfilter
 from tqdm import tqdm
 
 import control_secure as cs
@@ -111,6 +112,26 @@ def long_record(samples):
     return side_by_side(ours, repeats=2)[0], peak_memory(ours) / (live.u.nbytes + live.y.nbytes)
 
 
+def restless_log(samples, sensors):
+    """Return the time and the peak memory to judge a log that no linear model holds for."""
+    rng = np.random.default_rng(0)
+    mixing = rng.standard_normal((4, sensors))
+
+    def record(rows):
+        causes = rng.standard_normal((rows, 4))
+        y = np.tanh(lfilter([0.13], [1, -0.9], causes, axis=0) @ mixing)
+        y += lfilter([0.002], [1, -0.999], rng.standard_normal(y.shape), axis=0)
+        return response(causes[:, :2], y + 0.02 * rng.standard_t(4, y.shape))
+
+    behavior = cs.learn_behavior(record(6000))
+    live = cs.attacks.bias(record(samples), 1, 1.0, start=samples // 2, stop=samples // 2 + 500)
+
+    def ours():
+        assert "y[1]" in cs.identify_attacks(behavior, live).attacked
+
+    return side_by_side(ours, repeats=1)[0], peak_memory(ours)
+
+
 def observability():
     rng = np.random.default_rng(0)
     plant = ct.ss(
@@ -164,6 +185,13 @@ def main():
         f"{times[-1] / times[2]:.1f} times the time; memory {memories[-1]:.1f} records",
         "at most 12 times; 5 records",
     )
+    for case, sizes in {
+        "1,000,000 against 100,000 samples, 12 sensors": [(10**6, 12), (10**5, 12)],
+        "300 against 30 sensors, 4,000 samples": [(4000, 300), (4000, 30)],
+    }.items():
+        (large, memory), (small, _) = (restless_log(*size) for size in sizes)
+        measured = f"{large / small:.1f} times the time; {memory / 1e9:.2f} GB"
+        add(f"By the network: {case}", measured, "at most 15 times; 1.5 GB")
     add(
         "SensorSubsetObservability, 200 sensors, 100 states",
         f"{observability():.1f} eigendecompositions",

@@ -8,7 +8,6 @@ import numpy as np
 import control_secure as cs
 
 from . import records
-from .score.held_out import unseen
 
 KINDS = ("bias", "ramp", "noise", "gain", "delay", "freeze", "replay")
 SHARES = ("exact", "missed", "wrong blame", "false alarm", "doubt")
@@ -82,10 +81,9 @@ def shares(answers):
 def on_a_record(name, windows, **options):
     """Return the product's shares on a measured record."""
     record = records.measured(name)
-    with unseen(name):
-        blame = ours(*record[:2])
-        made = windows_of(record, windows, **options)
-        return shares((kind, j, *blame(u, y)) for kind, j, u, y in made)
+    blame = ours(*record[:2])
+    made = windows_of(record, windows, **options)
+    return shares((kind, j, *blame(u, y)) for kind, j, u, y in made)
 
 
 def drift_outcomes(name, windows, rows=2 * WINDOW):
@@ -93,18 +91,17 @@ def drift_outcomes(name, windows, rows=2 * WINDOW):
     clean_u, clean_y, u, y = records.measured(name)
     spread, inputs = np.nanstd(np.c_[clean_u, clean_y], axis=0), u.shape[1]
     rng, rows = np.random.default_rng(0), min(rows, len(y) - 1)
-    with unseen(name):
-        behavior = cs.learn_behavior(records.response(clean_u, clean_y))
-        for j in rng.choice(np.flatnonzero(spread), windows):
-            first, start = rng.integers(len(y) - rows), rng.integers(rows // 3, 2 * rows // 3)
-            z = np.c_[u, y][first : first + rows]
-            z[start:, j] += rng.choice([-2, 2]) * spread[j] * np.linspace(0, 1, rows - start)
-            verdict = cs.identify_attacks(behavior, records.response(*np.hsplit(z, [inputs])))
-            kind, label = ("input", f"u[{j}]") if j < inputs else ("sensor", f"y[{j - inputs}]")
-            if set(verdict.attacked) - {label}:
-                yield kind, "Other sensor blamed"
-            elif label in verdict.attacked + verdict.attacked_inputs:
-                yield kind, "Named"
-            else:
-                seen = verdict.incidents if j < inputs else label in verdict.undecided
-                yield kind, "Undecided" if seen else "Missed"
+    behavior = cs.learn_behavior(records.response(clean_u, clean_y))
+    for j in rng.choice(np.flatnonzero(spread), windows):
+        first, start = rng.integers(len(y) - rows), rng.integers(rows // 3, 2 * rows // 3)
+        z = np.c_[u, y][first : first + rows]
+        z[start:, j] += rng.choice([-2, 2]) * spread[j] * np.linspace(0, 1, rows - start)
+        verdict = cs.identify_attacks(behavior, records.response(*np.hsplit(z, [inputs])))
+        kind, label = ("input", f"u[{j}]") if j < inputs else ("sensor", f"y[{j - inputs}]")
+        if set(verdict.attacked) - {label}:
+            yield kind, "Other sensor blamed"
+        elif label in verdict.attacked + verdict.attacked_inputs:
+            yield kind, "Named"
+        else:
+            seen = verdict.incidents if j < inputs else label in verdict.undecided
+            yield kind, "Undecided" if seen else "Missed"

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ._numerics.arrays import Mask, Subset, stretches, subset_of
+from ._numerics.arrays import Array, Mask, Subset, stretches, subset_of
 from ._numerics.missing import silences
 from ._records.knowledge import LeftOut, rows_of
 from ._records.record import Record, listing
-from ._stages.accept.merging import joined_trace
+from ._stages.description.merging import joined_trace
 from ._stages.events import Event, Finding, Trace
+from ._stages.score.table import PRIOR, Table, entered
 
 STATUSES = ("attack-free", "undecided", "attacked", "unchecked")
 #: The flags of QARTOD, the quality control manuals of the U.S. Integrated Ocean Observing System.
@@ -30,6 +31,7 @@ class Details:
     are undecided throughout, `untested` the rows in which all are, and `notes` say
     how the verdict came about. Some rows were `left_out`, and some readings `saturated`.
     No test has power against a bias on the `blind` sensors, or any on the `constant` ones.
+    The `odds` (m + p, T) and the `level` are those of the score's table, if there was one.
     """
 
     record: Record
@@ -41,6 +43,8 @@ class Details:
     saturated: Mask | None = None
     blind: Subset = frozenset()
     constant: Subset = frozenset()
+    odds: Array | None = None
+    level: float = 0.0
 
     @cached_property
     def faults(self) -> dict[int, list[Finding]]:
@@ -104,6 +108,17 @@ class Details:
                 flags[found.start : found.stop, j] = FAIL
         flags[~self.judged] = NOT_EVALUATED
         return flags
+
+    def scores(self) -> pd.DataFrame:
+        """Return the table's log odds. What it did not test has those of its status alone."""
+        record, level = self.record, self.level
+        missing = np.isnan(np.c_[record.u, record.y]).T | ~self.judged
+        plain = np.full(missing.shape, min(PRIOR, level + PRIOR))
+        entered(Table(plain, plain[0], len(record.inputs), level), self.events)
+        odds = plain if self.odds is None else self.odds
+        odds = np.where(missing, np.nan, np.where(np.isnan(odds), plain, odds))
+        time = pd.Index(record.t, name="time", copy=True)
+        return pd.DataFrame(odds.T, time, [*record.inputs, *record.sensors])
 
     def flags(self) -> pd.DataFrame:
         """Return a flag for each reading, in the rows of the log if there was one."""

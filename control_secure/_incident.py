@@ -143,7 +143,7 @@ def sentence_of(incident: Incident, event: Event, y: Array) -> str:
     if incident.cause == "input":
         return f"the input {incident._what().removeprefix('input ')} did not act as logged"
     if incident.cause != "sensor":
-        if event.basis in ("weak", "barred", "trusted", "self-taught"):
+        if event.basis in ("weak", "barred", "trusted", "computed"):
             return f"{listing(labels, 4)} may have read wrong"
         if event.basis == "stall":
             return "the log repeated one row"
@@ -229,13 +229,12 @@ def reason_of(event: Event, channels: Channels) -> str:
         ),
         "weak": f"{doubted} {departs} from the other channels, but not surely enough for blame.",
         "barred": f"The other channels contradict {doubted}, but max_attacked allows no more.",
+        "computed": f"{doubted} is computed from readings that are false or in doubt.",
         "trusted": f"The other channels contradict {named(channels.sensors, rivals.sensors)}, "
         "which is trusted: either that trust is misplaced, or the plant has changed.",
         "copy": "Its readings repeat earlier ones exactly, which a live sensor's do not.",
         "stall": "Every channel repeats one row exactly: the logger has stalled, or the plant is "
         "switched off.",
-        "self-taught": f"{doubted} reads far outside its usual range, no other channel shows why, "
-        "and no clean record says that it may.",
         "pending": "The monitor has not found its cause.",
         "unexcited": "The clean record never showed what "
         f"{named(channels.inputs, rivals.inputs) or 'the input'} did here; learn from a "

@@ -12,8 +12,8 @@ from ._details import STATUSES, Details
 from ._incident import Incident, incident_of, reason_of, sentence_of
 from ._numerics.arrays import HUGE, Array, Mask, Subset, run_lengths, subset_of
 from ._records.record import Channels, Record, Response, listing
-from ._stages.candidates.spans import GAP
 from ._stages.events import Event, Finding, Trace
+from ._stages.score.exact.spans import GAP
 from ._tables import ByLabel, html_table, paragraphs, printable, text_table
 
 #: A sensor with long gaps over this share of a record is not vouched for.
@@ -124,6 +124,15 @@ class Verdict:
         )
         time = pd.Index(self._details.record.t, name="time", copy=True)
         return pd.DataFrame(dict(zip(self.sensors, columns, strict=True)), index=time)
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The log odds that each value is false, by time, for each input and then each sensor.
+
+        The statuses follow from these: at the default `false_alarm`, a stretch above 0 is
+        attacked, and one above -1.6 is undecided. A value that is missing or left out has NaN.
+        """
+        return self._details.scores()
 
     @property
     def flags(self) -> pd.DataFrame:

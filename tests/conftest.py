@@ -12,7 +12,7 @@ import pytest
 import control_secure as cs
 from benchmarks import records
 from benchmarks.simulation import Rig
-from tests.scores import for_fitted_score
+from tests.scores import for_network
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -48,15 +48,15 @@ def noisy_behavior(rig):
     return cs.learn_behavior(rig.record(np.random.default_rng(0), 3000))
 
 
-@pytest.fixture(scope="session", params=["exact", "fitted"])
+@pytest.fixture(scope="session", params=["exact", "network"])
 def learn(request):
     """Return `learn_behavior` for a linear plant, with each score in turn."""
 
     def learned(record):
         behavior = cs.learn_behavior(record)
         assert behavior._learned.baseline.linear
-        behavior = behavior if request.param == "exact" else for_fitted_score(behavior)
-        assert ("fitted on other plants" in str(behavior)) == (request.param == "fitted")
+        behavior = behavior if request.param == "exact" else for_network(behavior)
+        assert ("fitted on other plants" in str(behavior)) == (request.param == "network")
         return behavior
 
     return learned

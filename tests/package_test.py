@@ -53,7 +53,7 @@ def test_the_demo_runs_when_installed_elsewhere(tmp_path, source):
         package = f"git+{copy.as_uri()}"
     run(*pip, "install", *offline, "--target", "site", package)
     assert (tmp_path / "site" / "control_secure" / "py.typed").exists()
-    assert list((tmp_path / "site").rglob("score.npz"))
+    assert list((tmp_path / "site").rglob("weights.npz"))
     assert list((tmp_path / "site").rglob("page.js"))
     assert list((tmp_path / "site").glob("*/control-secure*"))
     code = "import sys; sys.path.insert(0, 'site'); import control_secure._cli as c; "

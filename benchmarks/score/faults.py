@@ -99,10 +99,19 @@ def falsified(rng, signal, rows, clean, unit):
     )
 
 
+def faded(rng, true, false):
+    """Now and then, let a fault come and go as smoothly as a process fault does."""
+    if len(true) < 30 or rng.random() < 0.7:
+        return false
+    pace, share = between(rng, 1.5, min(len(true) / 12, 60)), np.ones(len(true) + 1)
+    share[0], share[len(share) - int(4 * pace) * (rng.random() < 0.7) :] = 0, 0
+    return true + (false - true) * lagged(lagged(share, pace), between(rng, 1, pace))[1:]
+
+
 def _spans(rng, samples, many):
     """Yield the spans of faults. With `many` channels, some overlap."""
     if rng.random() < 0.45:
-        start = int(samples * rng.uniform(0.01, 0.7)) * (rng.random() > 0.12)
+        start = int(samples * rng.uniform(0.01, 0.7)) * (rng.random() > 0.2)
         yield (
             start,
             samples if rng.random() < 0.55 else rng.integers((start + samples) // 2, samples),
@@ -133,6 +142,7 @@ def with_faults(rng, z, clean, units, inputs):
                 continue
             rows = slice(start, stop)
             false = falsified(rng, true[:, channel], rows, clean[:, channel], units[channel])
+            false = faded(rng, true[rows, channel], false)
             error = np.nan_to_num(false - true[rows, channel])
             if np.sqrt(np.mean(error**2)) > 0.03 * units[channel]:
                 z[rows, channel] = np.where(np.isnan(true[rows, channel]), np.nan, false)
@@ -143,17 +153,17 @@ def with_faults(rng, z, clean, units, inputs):
 def _upset(rng, z, units, start, stop, slowest=40):
     """Move a few of the channels `z` by one cause that acts from `start` up to `stop`.
 
-    It reaches each channel through a lag of its own, which no sensor's fault does.
+    It reaches each channel through a lag of its own.
     """
     cause, size, pace = np.zeros((len(z) + 1, 1)), between(rng, 1, 12), between(rng, 1.5, slowest)
     cause[1 + start : 1 + stop, 0] = _offset(rng, stop - start)
     cause = lagged(cause, pace)
     for k, channel in enumerate(
-        rng.permutation(np.flatnonzero(units > 0))[: int(between(rng, 2, 7))]
+        rng.permutation(np.flatnonzero(units > 0))[: int(between(rng, 3, 12))]
     ):
         moved = lagged(cause, between(rng, 1, 2 * pace))[1:, 0]
         moved *= rng.choice([-1, 1]) * size / (np.sqrt(np.mean(moved[start:stop] ** 2)) + 1e-9)
-        z[:, channel] += moved * units[channel] * between(rng, 0.15 if k else 1, 1)
+        z[:, channel] += moved * units[channel] * between(rng, 0.3 if k else 1, 1)
 
 
 def with_upsets(rng, z, units):

@@ -10,8 +10,8 @@ from itertools import islice
 
 import numpy as np
 
+from control_secure._data_driven.monitor.network import Network
 from control_secure._data_driven.monitor.running import SIGNED
-from control_secure._stages.score.network import Network
 
 from .. import records
 from ..common import in_parallel

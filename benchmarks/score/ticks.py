@@ -5,10 +5,10 @@ from unittest import mock
 
 import numpy as np
 
+from control_secure._data_driven.monitor import network
 from control_secure._data_driven.monitor.fitted import FittedJudge
 from control_secure._data_driven.monitor.judge import USUAL_BETWEEN, Settings
 from control_secure._data_driven.monitor.running import TICK
-from control_secure._stages.score import network
 
 from .examples import copies
 

@@ -15,8 +15,8 @@ from .._numerics.arrays import (
     subset_of,
 )
 from .._numerics.missing import mostly_silent
-from .._stages.bank import Bank
-from .._stages.candidates.consensus import KalmanDetector
+from .._stages.score.exact.bank import Bank
+from .._stages.score.exact.consensus import KalmanDetector
 from .detectors import BoundedNoiseDetector, GaussianDetector
 
 

@@ -17,9 +17,9 @@ from .._numerics.arrays import (
     subset_of,
 )
 from .._numerics.missing import mostly_silent
-from .._stages.candidates.consensus import KalmanDetector
-from .._stages.candidates.search import search
-from .._stages.candidates.spans import Alarms
+from .._stages.score.exact.consensus import KalmanDetector
+from .._stages.score.exact.search import search
+from .._stages.score.exact.spans import Alarms
 
 
 class GaussianDetector(KalmanDetector):

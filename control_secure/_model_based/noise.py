@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 from .._filtering.gaps import smooth
 from .._filtering.kalman import Filter, Model
 from .._numerics.arrays import Array, observability_factor
-from .._stages.evidence.reconstruction import estimate
+from .._stages.description.reconstruction import estimate
 from .detectors import ColouredNoiseDetector, GaussianDetector, detector_for
 
 #: Noise is estimated on no more rows than this, in so many blocks.

@@ -21,8 +21,9 @@ from .._numerics.arrays import (
 from .._numerics.missing import mostly_silent
 from .._records import arguments
 from .._records.record import Record, System
-from .._stages.accept.exact import exact_events
 from .._stages.events import Event, in_units
+from .._stages.score.exact.explanations import exact_events
+from .._stages.score.exact.odds import exact_table
 from .._verdict import Verdict, make_verdict, names, support_caveat
 from .bank import ModelBank
 from .detectors import BoundedNoiseDetector, ColouredNoiseDetector, GaussianDetector
@@ -153,6 +154,7 @@ class EstimationProblem:
             note,
             hint,
         ]
+        table = exact_table(bank, events, len(record.inputs))
         inputs = np.zeros(len(record.inputs)), np.ones(len(record.inputs))
         events = [in_units(event, (0 * units.sensor, units.sensor), inputs) for event in events]
         verdict = make_verdict(
@@ -161,6 +163,8 @@ class EstimationProblem:
             self.absent | doubted | drowned,
             reasons,
             untested=~complete_rows(u),
+            odds=table.false,
+            level=table.level,
             blind=_blind(bank),
         )
         return StateEstimate(

@@ -18,14 +18,14 @@ from .._data_driven.behavior.redundancy import visibility
 from .._data_driven.detection.detector import chance
 from .._data_driven.detection.statistics import Residuals, statistics_for
 from .._data_driven.isolation.bank import LearnedBank
-from .._data_driven.isolation.fitted import by_fitted_score
+from .._data_driven.isolation.scores import events_of, network_scores
 from .._model_based.witness import undetectable_attack
 from .._numerics.arrays import Array, complete_rows
 from .._numerics.recursions import powers
 from .._progress import progress
 from .._records.arguments import Sensors, number, sensor_indices
 from .._records.record import SAME_PERIOD, listing
-from .._stages.score.fitted import TYPICAL_FALSE_ALARM
+from .._stages.score.table import TYPICAL_FALSE_ALARM
 from .._tables import printable
 from .reference import Reference, reference_of
 from .staircase import critical_size
@@ -152,7 +152,9 @@ class Attacker:
             u = np.tile(scaling.u_level, (self.samples, 1))
             u[:, scaling.used] += clean.u[rows, 1:] * scaling.u_spread[scaling.used]
             y = clean.y[rows] * scaling.y_spread + scaling.y_level + size * shape
-            return bool(by_fitted_score(LearnedBank(learned, clean, u, y, TYPICAL_FALSE_ALARM), []))
+            return bool(
+                events_of(network_scores(LearnedBank(learned, clean, u, y, TYPICAL_FALSE_ALARM)))
+            )
 
         return is_noticed
 

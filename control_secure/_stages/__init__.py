@@ -1,1 +1,1 @@
-"""From a record to its events: residuals, candidates, evidence, score, accept."""
+"""From a record to its events, in four steps: residuals, score, incidents, description."""

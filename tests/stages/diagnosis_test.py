@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from control_secure._stages.evidence.diagnosis import diagnose, whitening_taps
+from control_secure._stages.description.diagnosis import diagnose, whitening_taps
 
 
 @pytest.mark.parametrize("pole", [0.9, -0.9])

@@ -11,7 +11,7 @@ from benchmarks import simulated_logs
 from benchmarks.online import run as watch
 from benchmarks.records import response
 from benchmarks.simulation import Rig, run, true_noise
-from control_secure._stages.accept.merging import merged
+from control_secure._stages.description.merging import merged
 from control_secure._stages.events import Event, Trace
 
 LAG = ct.ss(*ct.ssdata(ct.c2d(ct.ss(ct.tf(1, [1, 1.4, 1])), 0.3)), 1)

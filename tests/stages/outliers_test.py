@@ -39,7 +39,7 @@ def test_what_the_noise_gives_in_one_record_of_thirty_is_no_incident(plant, sens
     assert not spiked(plant, sensor, 2.5).incidents
 
 
-@pytest.mark.parametrize("learn", ["fitted"], indirect=True)
+@pytest.mark.parametrize("learn", ["network"], indirect=True)
 def test_no_spike_is_blamed_or_cleared_where_no_liar_is_allowed(plant):
     verdict = spiked(plant, 0, 8, max_attacked=0)
     assert (verdict.attacked, verdict.undecided) == ((), ("y[0]",))

@@ -8,7 +8,7 @@ import control_secure as cs
 from benchmarks.scale import collusion
 from control_secure import _progress as progress
 from control_secure._numerics.sparsest import sparsest
-from control_secure._stages.candidates import consensus
+from control_secure._stages.score.exact import consensus
 
 
 def test_sparsest_direction_equals_enumeration(rng):

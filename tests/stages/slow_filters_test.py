@@ -9,8 +9,8 @@ from benchmarks import causes, records
 from benchmarks.records import response
 from benchmarks.simulation import Rig, sampled, true_noise
 from control_secure._filtering.kalman import Filter, Model
-from control_secure._stages.evidence.diagnosis import faults_of
-from control_secure._stages.evidence.likelihood import Evidence
+from control_secure._stages.description.diagnosis import faults_of
+from control_secure._stages.score.exact.likelihood import Evidence
 
 
 def by_model(rig, live):

@@ -9,7 +9,7 @@ from ..._incident import Incident
 from ..._numerics.arrays import Array, Mask
 from ..._records.knowledge import Knowledge
 from ..._records.record import Channels
-from ..._stages.score.fitted import TYPICAL_FALSE_ALARM
+from ..._stages.score.table import TYPICAL_FALSE_ALARM
 from ..detection.sensitivity import sensitivity
 from ..detection.thresholds import Baseline
 from ..learning.excitation import Envelope

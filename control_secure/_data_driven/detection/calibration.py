@@ -8,7 +8,7 @@ from scipy.special import ndtri
 from ..._filtering.kalman import Filter
 from ..._filtering.whiteness import CLIP, heavy_tailed
 from ..._numerics.arrays import OVERLAP, Array, Mask, complete_rows, cut_at_gaps, rms
-from ..._stages.candidates.search import CLEAR
+from ..._stages.score.exact.search import CLEAR
 from .detector import chance
 from .statistics import FOLLOWING, LASTING, Residuals, statistics_for
 from .tails import tail_of

@@ -9,8 +9,8 @@ import numpy as np
 from ..._filtering.kalman import Filter
 from ..._numerics.arrays import NOISE_FLOOR, OVERLAP, Array, Subset, indices, overlapping_blocks
 from ..._progress import progress
-from ..._stages.candidates.consensus import KalmanDetector
-from ..._stages.candidates.spans import Alarms
+from ..._stages.score.exact.consensus import KalmanDetector
+from ..._stages.score.exact.spans import Alarms
 from .statistics import Residuals, Statistic, statistics_for
 from .thresholds import Baseline
 

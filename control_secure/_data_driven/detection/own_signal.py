@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._numerics.arrays import NOISE_FLOOR, Array, Mask, moving_mean, stretches
-from ..._stages.candidates.spans import spans_of
+from ..._stages.description.diagnosis import best_stretch
 from ..._stages.events import Finding
-from ..._stages.evidence.diagnosis import best_stretch
+from ..._stages.score.exact.spans import spans_of
 from ..learning.staleness import CUT_OFF, FRESH, INTERPOLATED
 from .repetition import find_repetitions
 from .thresholds import Baseline

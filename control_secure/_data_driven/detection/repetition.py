@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._numerics.arrays import Array, Indices, Mask, longest_stretch
+from ..._stages.description.diagnosis import LONGEST_DELAY
 from ..._stages.events import Finding
-from ..._stages.evidence.diagnosis import LONGEST_DELAY
 
 #: No match has to be longer than this to count; a sensor that would need it is skipped.
 _LONGEST_PHRASE = 64

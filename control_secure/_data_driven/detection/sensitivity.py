@@ -26,7 +26,7 @@ def sensitivity(baseline: Baseline, samples: int, false_alarm: float) -> Array:
     information. So b is ``(threshold + _POWER deviations) / sqrt(J)``, (p,), at the best L.
     """
     if not baseline.linear:
-        least = baseline.reference().least_bias(max(samples // 2, 1))
+        least = baseline.features().usual.least_bias(max(samples // 2, 1))
         return np.asarray(least[baseline.u.shape[1] - 1 :] + baseline.tolerance)
     everyone = frozenset(range(baseline.y.shape[1]))
     thresholds, sensors = baseline.full(), len(everyone)

@@ -22,8 +22,8 @@ from ..._filtering.kalman import Filter, Model
 from ..._filtering.whiteness import CLIP
 from ..._numerics.arrays import HUGE, Array, Subset, indices, moving_mean
 from ..._numerics.recent import recent
-from ..._stages.evidence.feedback import ClosedLoop, closed_loop
-from ..._stages.evidence.table import Reference
+from ..._stages.score.exact.feedback import ClosedLoop, closed_loop
+from ..._stages.score.network.features import Features
 from ..learning.staleness import CUT_OFF
 from .conditioning import Conditioning
 from .statistics import LASTING, Residuals, Signatures, Statistic
@@ -86,18 +86,18 @@ class Baseline:
         return np.where(habits.missing(y) & (habits.habit != CUT_OFF), np.nan, y)
 
     def hedged(self) -> Model:
-        """Return the model for the fitted score, in which every channel has some noise."""
+        """Return the model for a network, in which every channel has some noise."""
         inputs = _LEAST_NOISE * (np.arange(self.model.B.shape[1]) > 0)
         return self.model.noisier(np.full(self.y.shape[1], _LEAST_NOISE), inputs)
 
-    def reference(self, left_out: Subset = frozenset()) -> Reference:
-        """Return what the fitted score needs of the clean record, without some sensors."""
-        if left_out not in self._references:
+    def features(self, left_out: Subset = frozenset()) -> Features:
+        """Return what the network needs of the clean record, without some sensors."""
+        if left_out not in self._features:
             out, terms = np.isin(range(self.y.shape[1]), list(left_out)), self.conditioning.terms
             kalman = Filter(self.hedged().noisier(_SILENT * out))
             clean = terms.extended, self.u, np.where(out, 0.0, self.measured(self.y))
-            self._references[left_out] = Reference(kalman, *clean, self.inflation)
-        return self._references[left_out]
+            self._features[left_out] = Features(kalman, *clean, self.inflation)
+        return self._features[left_out]
 
     def disturbed(self, unknown: Array) -> "Baseline":
         """Return the baseline whose model allows for unknown inputs."""
@@ -154,7 +154,7 @@ class Baseline:
         return {}
 
     @cached_property
-    def _references(self) -> dict[Subset, Reference]:
+    def _features(self) -> dict[Subset, Features]:
         return {}
 
 

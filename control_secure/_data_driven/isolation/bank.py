@@ -7,11 +7,10 @@ import numpy as np
 
 from ..._numerics.arrays import NOISE_FLOOR, Array, Mask, Subset, indices, subset_of
 from ..._numerics.missing import mostly_silent
-from ..._stages.bank import COVERED, Bank
-from ..._stages.candidates.consensus import KalmanDetector
-from ..._stages.evidence.feedback import ClosedLoop
-from ..._stages.evidence.misfit import worst_ratios
-from ..._stages.evidence.reconstruction import healthy_taps
+from ..._stages.description.reconstruction import healthy_taps
+from ..._stages.score.exact.bank import COVERED, Bank
+from ..._stages.score.exact.consensus import KalmanDetector
+from ..._stages.score.exact.feedback import ClosedLoop
 from ..behavior.contents import Learned
 from ..detection.detector import CalibratedDetector, Exposure
 from ..detection.thresholds import Baseline
@@ -26,7 +25,7 @@ _OFF = 0.05
 class LearnedBank(Bank):
     """The record `u`, `y`, in its own units, beside a `baseline` of the behavior.
 
-    The exact score cuts it at the rows that are `breaks`. The fitted one bridges them as it does
+    The exact score cuts it at the rows that are `breaks`. The network bridges them as it does
     any gap, and so still sees a fault's edge there.
     """
 
@@ -47,8 +46,7 @@ class LearnedBank(Bank):
         if breaks is not None and baseline.linear:
             self.u[breaks] = np.nan
         self.false_alarm, self.max_attacked, self.trusted = false_alarm, max_attacked, trusted
-        #: The trusted sensors that are tested all the same, though never blamed.
-        self.vouched = trusted
+        self.trusted_inputs = trusted_inputs
         self.exact = learned.exact
         self.model_error = 0.0 if self.exact else max(self.model.order, 1) / baseline.samples
         self.absent = subset_of(mostly_silent(self.y))
@@ -105,9 +103,8 @@ class LearnedBank(Bank):
         y = self.learned.scaling.readings(y)
         if self.baseline.linear:
             return self._detector(rows, self.baseline, y).misfit(self.sensors)
-        reference = self.baseline.reference()
-        live = reference.views(self.u[rows], self.baseline.measured(y))
-        return float(worst_ratios(live, reference.peaks).mean(axis=1).max())
+        features = self.baseline.features()
+        return features.usual.misfit(features.views(self.u[rows], self.baseline.measured(y)))
 
     def surprise_of(self, rows: slice, y: Array) -> Array:
         """Return minus the log likelihood of each such row."""

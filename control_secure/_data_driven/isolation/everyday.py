@@ -10,9 +10,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._numerics.arrays import HUGE, Array
-from ..._stages.candidates.spans import GAP
+from ..._stages.description.diagnosis import LONGEST_DELAY
 from ..._stages.events import SHOWN, Event, Finding, Trace
-from ..._stages.evidence.diagnosis import LONGEST_DELAY
+from ..._stages.score.exact.spans import GAP
 from .bank import LearnedBank
 
 #: Two units, and the factor and the offset from the first to the second.
@@ -92,7 +92,7 @@ def everyday_faults(bank: LearnedBank, y: Array, events: list[Event]) -> list[Fa
         # Without noise, rival explanations are exact, and none is to be preferred.
         if event.cause == "input" or (bank.exact and event.basis == "ambiguous"):
             continue
-        if event.stop - event.start < GAP // 2 or any(is_within(event, each) for each in found):
+        if event.stop - event.start < GAP // 2 or any(_is_within(event, each) for each in found):
             continue
         # Its edges are not yet known well.
         margin = min((event.stop - event.start) // 5, 2 * GAP)
@@ -111,9 +111,8 @@ def everyday_faults(bank: LearnedBank, y: Array, events: list[Event]) -> list[Fa
         if allowed and (best := _best(bank, y, rows, allowed, liars)):
             best = replace(best, confidence=max(event.confidence, best.confidence))
             best = _with_edges(bank, y, best, rows, near)
-            # It was believed for mending these rows, so it has to hold in most of them.
-            held = min(best.stop, rows.stop) - max(best.start, rows.start)
-            found += [best] * (2 * held > rows.stop - rows.start)
+            # A few rows of a long misfit may be mended by chance, so it has to hold in most.
+            found += [best] * (2 * _shared(event, best) > event.stop - event.start)
     return found
 
 
@@ -138,10 +137,14 @@ def _best(
     return replace(best, confidence=before / (before + left))
 
 
-def is_within(event: Event, fault: Fault) -> bool:
+def _is_within(event: Event, fault: Fault) -> bool:
     """Tell whether most of an event lies in a fault's span, and shows in its sensors."""
-    shared = min(event.stop, fault.stop) - max(event.start, fault.start)
-    return 2 * shared > event.stop - event.start and bool({*event.channels} & {*fault.sensors})
+    mostly = 2 * _shared(event, fault) > event.stop - event.start
+    return mostly and bool({*event.channels} & {*fault.sensors})
+
+
+def _shared(event: Event, fault: Fault) -> int:
+    return min(event.stop, fault.stop) - max(event.start, fault.start)
 
 
 def _distance(a: Array, b: Array) -> Array:

@@ -19,23 +19,18 @@ from ..._records.arguments import (
 )
 from ..._records.export import write_table
 from ..._records.knowledge import Known, check_rows_left, keywords_of, without
-from ..._records.record import Record, Response, align, unpack
-from ..._stages.candidates.spans import spans_of
-from ..._stages.events import Event
-from ..._stages.evidence.diagnosis import UNINFORMED
-from ..._stages.residuals.views import REGRESSION
+from ..._records.record import Response, align, unpack
 from ..._verdict import Verdict, support_caveat
 from ..behavior.adjustment import adjusted
 from ..behavior.behavior import Behavior
 from ..detection.sensitivity import sensitivity
 from ..detection.stalls import least_repeats, stalled_rows
 from ..learning.rounding import rounding_steps
-from ..learning.trimming import far_out_alone
 from ..learning.wrapping import wrap_periods
 from .bank import LearnedBank
-from .events import verdict_of
 from .informed import informed_events
 from .self_check import behavior_of, learn_behavior
+from .verdict import verdict_of
 
 
 @configurable
@@ -166,8 +161,7 @@ def _judged(
         return bank
 
     y = held_for(judged.y, learned.holds * ~breaks[:, None]) if learned.holds.any() else judged.y
-    bank, events, saturated = informed_events(bank_of, y, bounds, steps[1])
-    events += _self_taught(bank, judged, events) if is_own_teacher else []
+    bank, table, events, saturated = informed_events(bank_of, y, bounds, steps[1])
     caveat = (
         support_caveat(max_attacked, behavior.redundancy) if max_attacked and not honest[0] else ""
     )
@@ -175,7 +169,8 @@ def _judged(
     if blind.any() and tolerance is not None:
         # What the caller tolerates is no want of power.
         blind &= sensitivity(adjusted(learned, None, *steps, periods), len(rows), false_alarm) > 1
-    return verdict_of(bank, record, events, caveat, left_out, saturated, stalled, subset_of(blind))
+    unjudged = left_out, saturated, stalled, subset_of(blind)
+    return verdict_of(bank, record, table, events, caveat, *unjudged)
 
 
 @configurable
@@ -236,18 +231,3 @@ def audit_record(
     assumption = "With no clean record, each sensor is assumed to be honest for most of this one."
     verdict = replace(verdict, reason=f"{verdict.reason} {assumption}".strip())
     return _with_flags_saved(verdict, flags)
-
-
-def _self_taught(bank: LearnedBank, record: Record, events: list[Event]) -> list[Event]:
-    """Return the excursions that pass only because the limits were learned from them."""
-    if bank.baseline.linear:
-        return []
-    far, spread = far_out_alone(record.y), bank.baseline.reference(bank.left_out).spread
-    for event in events:
-        far[event.start : event.stop, list(event.channels) * (event.cause == "sensor")] = False
-    alone = subset_of(spread[REGRESSION, -far.shape[1] :] > UNINFORMED) & bank.sensors
-    return [
-        Event("unknown", span.start, span.stop, (j,), "self-taught", frozenset([j]), confidence=0.5)
-        for j in sorted(alone - bank.trusted)
-        for span in spans_of(far[:, j])
-    ]

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from ..._numerics.arrays import Array, Mask
-from ..._stages.candidates.limits import range_events
+from ..._stages.description.reconstruction import traces_of
 from ..._stages.events import Event
-from ..._stages.evidence.reconstruction import traces_of
+from ..._stages.score.limits import range_events
+from ..._stages.score.table import Table, entered
 from .bank import LearnedBank
-from .events import events_of
-from .everyday import everyday_faults, is_within
+from .everyday import everyday_faults
+from .scores import events_of, scores_of
 
 #: So many stretches past a limit get an estimate, from so many rows on each side.
 _MOST_STRETCHES, _CONTEXT = 50, 128
@@ -19,30 +20,28 @@ _MOST_STRETCHES, _CONTEXT = 50, 128
 
 def informed_events(
     bank_of: Callable[[Array], LearnedBank], y: Array, bounds: Array, steps: Array
-) -> tuple[LearnedBank, list[Event], Mask]:
-    """Return the bank of the readings `y`, their scaled events, and those that are saturated.
+) -> tuple[LearnedBank, Table, list[Event], Mask]:
+    """Return the bank of the readings `y`, their table, their scaled events, and the saturated.
 
     A reading past its `bounds` (2, p) is false. One at a bound may say only that the truth lies
-    beyond. The readings are rounded to `steps`.
+    beyond. Such readings, and a fault that can be undone, are taken out of a record that is then
+    scored in its place. The readings are rounded to `steps`.
     """
     past = (y < bounds[0]) | (y > bounds[1])
     within = np.where(past, np.nan, y) if past.any() else y
     bank = bank_of(within)
-    events = events_of(bank, steps)
-    saturated = _saturated(bank, y, bounds, events)
-    faults = everyday_faults(bank, y, events)
-    named = [fault.event(bank, y) for fault in faults]
-    # Another look is needed unless the faults only give a better name to what was found.
-    covered = [e for e in events if any(is_within(e, fault) for fault in faults)]
-    spans = [sorted((e.channels, e.start, e.stop, e.cause) for e in x) for x in (covered, named)]
-    if saturated.any() or spans[0] != spans[1]:
+    events = events_of(scores := scores_of(bank, steps))
+    saturated, faults = _saturated(bank, y, bounds, events), everyday_faults(bank, y, events)
+    if saturated.any() or faults:
         within = np.where(saturated, np.nan, within)
         for fault in faults:
             rows = slice(fault.start, fault.stop)
             within[rows, fault.sensors] = fault.undone(y, rows)[:, fault.sensors]
-        events = events_of(bank_of(within), steps)
-    events = [e for e in events if not any(is_within(e, fault) for fault in faults)] + named
-    return bank, events + _range_events(bank, y, bounds, events), saturated
+        events = events_of(scores := scores_of(bank_of(within), steps))
+    certain = [fault.event(bank, y) for fault in faults]
+    if certain := certain + _range_events(bank, y, bounds, events + certain):
+        events = events_of(scores := scores._replace(table=entered(scores.table, certain)))
+    return bank, scores.table, events, saturated
 
 
 def _saturated(bank: LearnedBank, y: Array, bounds: Array, events: list[Event]) -> Mask:

@@ -11,20 +11,17 @@ from ..._incident import Incident
 from ..._numerics.arrays import (
     Array,
     Mask,
-    Subset,
     check_size,
-    moving_mean,
-    overlapping_blocks,
     stretches,
 )
 from ..._records.arguments import whole
 from ..._records.knowledge import Knowledge, Known, check_rows_left, keywords_of, without
 from ..._records.record import Channels, Response, unpack_runs
-from ..._stages.candidates.limits import range_events
-from ..._stages.candidates.spans import GAP
+from ..._stages.description.diagnosis import SPIKE
 from ..._stages.events import Event, Finding, in_units, shifted
-from ..._stages.evidence.diagnosis import SPIKE
-from ..._stages.score.fitted import TYPICAL_FALSE_ALARM
+from ..._stages.score.exact.spans import GAP
+from ..._stages.score.limits import range_events
+from ..._stages.score.table import TYPICAL_FALSE_ALARM
 from ..._verdict import incident_at
 from ..behavior.behavior import Behavior
 from ..behavior.contents import Learned
@@ -36,15 +33,13 @@ from ..learning.scaling import Scaling
 from ..learning.trimming import error_codes, suspect_rows
 from ..learning.wrapping import Wrapping
 from .bank import LearnedBank
-from .events import events_of
+from .scores import events_of, scores_of
 
 #: The kinds that have a few parameters.
 _SHAPES = ("bias", "ramp", "gain", "noise")
 #: Healthy rows that are set aside take some of the plant's behavior with them, so a fault needs
 #: odds of three to one.
 _SURE = 0.75
-#: A sensor is weighed if its error power passes so many times its greatest in the other rows.
-_LOUD = 4.0
 #: The most incidents that are listed.
 _MOST_LISTED = 200
 
@@ -175,11 +170,6 @@ def _code_events(y: Array, codes: Mask) -> list[Event]:
 def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
     """Return the events to set aside, given what was learned without the `suspect` rows."""
     bank = LearnedBank(learned, learned.baseline, u, y, TYPICAL_FALSE_ALARM)
-    if not learned.baseline.linear:
-        # Weighing every channel would cost more than the fit.
-        bank.inputs, bank.trusted = {}, bank.sensors - _loudest(bank, suspect)
-        if bank.trusted == bank.sensors:
-            return []
 
     def counts(event: Event) -> bool:
         # The fit mends outliers. What a restless plant does now and then has no fault's shape,
@@ -192,23 +182,10 @@ def _faults(learned: Learned, u: Array, y: Array, suspect: Mask) -> list[Event]:
         fault = named or (learned.baseline.gaussian and event.basis != "unexcited")
         return fault and event.stop - event.start > 3 and any(suspect[event.start : event.stop])
 
-    events = filter(counts, events_of(bank, learned.sensor_steps))
+    events = filter(counts, events_of(scores_of(bank, learned.sensor_steps)))
     found = [in_units(event, *learned.scaling.units) for event in events]
     # A healthy part that is the minority cannot be told from the fault.
     return [event for event in found if 2 * (event.stop - event.start) < len(y)]
-
-
-def _loudest(bank: LearnedBank, suspect: Mask) -> Subset:
-    """Return the two sensors of each suspect stretch that most exceed their errors elsewhere."""
-    power, found = np.empty(bank.y.shape, dtype=np.float32), set[int]()
-    for around, inner in overlapping_blocks(len(power)):
-        errors = bank.baseline.full().scores(bank.u[around], bank.y[around]).spikes
-        power[around][inner] = moving_mean(np.minimum(errors**2, 100.0), GAP)[inner]
-    peak = power[~suspect].max(axis=0, initial=1e-6)
-    for run in stretches(suspect):
-        excess = power[run].max(axis=0) / peak
-        found.update(j for j in np.argsort(-excess)[:2].tolist() if excess[j] > _LOUD)
-    return frozenset(found)
 
 
 def _listed(record: CleanRecord, events: list[Event]) -> tuple[Incident, ...]:

@@ -37,12 +37,6 @@ def _outside(y: Array, ranges: float) -> tuple[Mask, Array]:
     return np.isfinite(y) & ((y < low - reach) | (y > high + reach)), low
 
 
-def far_out_alone(y: Array) -> Mask:
-    """Return the readings that are far outside their sensor's range while no other sensor's are."""
-    alone = _outside(y, _WILD)[0].sum(axis=1, keepdims=True) == 1
-    return np.asarray(_outside(y, _FAR)[0] & (y != 0) & alone)
-
-
 def error_codes(y: Array) -> Mask:
     """Return the readings that are one and the same value, far outside their sensor's range."""
     codes, low = _outside(y, _WILD)

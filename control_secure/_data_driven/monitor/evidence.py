@@ -21,7 +21,7 @@ from scipy.special import softmax
 from ..._numerics.arrays import Array, Indices, Mask, solve_lower
 from ..._numerics.recursions import powers
 from ..._stages.events import PLANT, Hypothesis
-from ..._stages.evidence.likelihood import parameter_price
+from ..._stages.score.exact.likelihood import parameter_price
 from .predictor import UNSEEN, Update
 from .state import WINDOW
 

@@ -14,9 +14,9 @@ from typing import Self
 import numpy as np
 
 from ..._numerics.arrays import Array, Indices, Mask, triangular
-from ..._stages.candidates.spans import GAP
 from ..._stages.events import Hypothesis
-from ..._stages.evidence.isolability import sole_sensors
+from ..._stages.score.exact.isolability import sole_sensors
+from ..._stages.score.exact.spans import GAP
 from ..behavior.contents import Learned
 from ..learning.excitation import NOVEL, novel_inputs
 from .charts import BATCH, SHIFTS, Charts

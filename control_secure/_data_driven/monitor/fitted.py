@@ -15,13 +15,13 @@ from scipy.special import expit
 from ..._filtering.gaps import predict_states
 from ..._filtering.kalman import Model
 from ..._numerics.arrays import Array, Indices, Mask, bridged, complete_rows, rms
-from ..._stages.candidates.spans import GAP
 from ..._stages.residuals.views import MEMORY
-from ..._stages.score import network
-from ..._stages.score.fitted import DOUBT, EVEN_LEAD, TYPICAL_FALSE_ALARM, common_cause, threshold
+from ..._stages.score.exact.spans import GAP
+from ..._stages.score.table import DOUBT, TYPICAL_FALSE_ALARM, level_of
 from ..behavior.contents import Learned
 from ..detection.thresholds import Baseline
 from ..learning.staleness import CUT_OFF
+from . import network
 from .judge import USUAL_BETWEEN, Judge, Sample, Settings
 from .predictor import Track, Update
 from .running import LENGTHS, ROWS, SERIES, TICK, Rows, RunningReference
@@ -78,7 +78,7 @@ class FittedJudge(Judge):
         self._is_cut = bool(cut.any())
         self._is_linear &= not self._is_cut
         self.network, self.reference = network.shipped(), self._reference()
-        self.threshold = threshold(TYPICAL_FALSE_ALARM * USUAL_BETWEEN / settings.between)
+        self.threshold = level_of(TYPICAL_FALSE_ALARM * USUAL_BETWEEN / settings.between)
         self._gate = self.reference.gate[self.inputs :]
         self._tolerance = np.append(np.zeros(self.inputs), self.baseline.tolerance)
         #: The most that coarser rounding than the clean record's takes from a reading.
@@ -309,7 +309,8 @@ class FittedJudge(Judge):
         """
         used = ~own.track.out
         weights = used * self.predictor.usual.sum() / max(used.sum(), 1) ** 2
-        against = common_cause(EVEN_LEAD * self.reference.rise(own.means)[self.inputs :] @ weights)
+        rise = np.maximum(self.reference.rise(own.means)[self.inputs :] @ weights, 0.0)
+        against = np.logaddexp(0, 2 * rise - 2) - np.logaddexp(0, -2)
         return np.append(np.zeros(self.inputs), np.full(self.sensors, against))
 
     def _suspected(self, memory: Memory) -> Mask:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._numerics.arrays import Array, Mask
-from ..._stages.candidates.spans import GAP
+from ..._stages.score.exact.spans import GAP
 from ..behavior.contents import Learned
 from ..detection.thresholds import Baseline
 from .exact import ExactJudge

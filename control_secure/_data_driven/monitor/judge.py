@@ -13,8 +13,8 @@ from ..._numerics.arrays import Array, Mask, Subset, run_lengths
 from ..._numerics.missing import held_for
 from ..._records.arguments import PerSensor
 from ..._records.knowledge import Knowledge
-from ..._stages.bank import COVERED
-from ..._stages.candidates.spans import GAP
+from ..._stages.score.exact.bank import COVERED
+from ..._stages.score.exact.spans import GAP
 from ..behavior.adjustment import COARSER, adjusted
 from ..behavior.contents import Learned
 from ..detection.stalls import least_repeats, repeats

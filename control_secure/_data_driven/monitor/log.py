@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..._numerics.arrays import Array, rms, subset_of
-from ..._stages.candidates.limits import range_events
+from ..._stages.description.diagnosis import as_actuator, diagnose_near, whitening_taps
 from ..._stages.events import SHOWN, Event, Finding, Hypothesis, in_units
-from ..._stages.evidence.diagnosis import as_actuator, diagnose_near, whitening_taps
+from ..._stages.score.limits import range_events
 from .judge import Judge
 from .state import ATTACKED, BASES, PLANT, UNKNOWN, WINDOW, Memory
 

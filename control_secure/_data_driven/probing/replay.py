@@ -17,8 +17,8 @@ from ..._numerics.arrays import Array, check_size, independent_columns
 from ..._progress import progress
 from ..._records.arguments import attack_count, probability, whole
 from ..._records.record import Response, unpack
+from ..._stages.description.diagnosis import best_stretch
 from ..._stages.events import Finding, Trace
-from ..._stages.evidence.diagnosis import best_stretch
 from ..._verdict import Verdict, make_verdict, names, sensor_events
 from ..detection.repetition import own_freezes
 from ..learning.excitation import order_of

@@ -1,1 +1,1 @@
-"""Stage 1: what the other channels say each should be, and the error to expect."""
+"""Step 1: each channel against what the others say, and the error to expect."""

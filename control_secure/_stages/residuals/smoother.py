@@ -33,6 +33,21 @@ def fault_columns(model: Model, inputs: int) -> tuple[Array, Array]:
     return state, np.c_[-model.D[:, own], np.eye(sensors)]
 
 
+def score_covariance(kalman: Filter, state: Array, direct: Array, lags: int) -> Array:
+    """Return O[0] / 2, O[1], ... for each column (c, h), up to about so many `lags`."""
+    into, seen = state - kalman.gain @ direct, direct.T @ kalman.weight
+    echo = into.T @ kalman.gramian
+    now = np.sum(seen * direct.T, axis=1) + np.sum(echo * into.T, axis=1)
+    near, far = [into.T], [seen @ kalman.model.C + echo @ kalman.transition]
+    for _ in range(_STRIDE - 1):
+        near.append(near[-1] @ kalman.transition.T)
+    leap = np.linalg.matrix_power(kalman.transition, _STRIDE)
+    for _ in range(min(kalman.memory, lags - 1) // _STRIDE):
+        far.append(far[-1] @ leap)
+    later = np.stack(far, axis=1) @ np.stack(near, axis=2)
+    return np.asarray(np.c_[now / 2, later.reshape(len(now), -1)])
+
+
 class Smoothed(NamedTuple):
     """The `deviation` and the `score` of each channel, (c, T), and ``V^-1 e``, (T, p)."""
 
@@ -59,17 +74,7 @@ class Smoother:
     def __init__(self, kalman: Filter, inputs: int) -> None:
         self.kalman, model = kalman, kalman.model
         self._state, self._direct = fault_columns(model, inputs)
-        into, seen = self._state - kalman.gain @ self._direct, self._direct.T @ kalman.weight
-        echo = into.T @ kalman.gramian
-        now = np.sum(seen * self._direct.T, axis=1) + np.sum(echo * into.T, axis=1)
-        near, far = [into.T], [seen @ model.C + echo @ kalman.transition]
-        for _ in range(_STRIDE - 1):
-            near.append(near[-1] @ kalman.transition.T)
-        leap = np.linalg.matrix_power(kalman.transition, _STRIDE)
-        for _ in range(min(kalman.memory // _STRIDE, _STRIDES - 1)):
-            far.append(far[-1] @ leap)
-        later = np.stack(far, axis=1) @ np.stack(near, axis=2)
-        self._information = np.c_[now / 2, later.reshape(len(now), -1)]
+        self._information = score_covariance(kalman, self._state, self._direct, _STRIDES * _STRIDE)
         # An input first shows in the sample after, unless it feeds through more strongly.
         first = np.array([self._direct, model.C @ self._state])
         sizes = np.linalg.norm(kalman.whitener @ first, axis=1) + 1e-30

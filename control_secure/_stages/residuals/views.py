@@ -94,13 +94,13 @@ class Views:
         """Hand over the clean record's residuals, out of fold. Being large, they are not kept."""
         return self._clean.pop()
 
-    def __call__(self, u: Array, y: Array, doubted: Mask | None = None) -> Residuals:
-        """Return the residuals of a record, in which NaN is missing or masked.
+    def __call__(self, u: Array, y: Array, masked: Mask | None = None) -> Residuals:
+        """Return the residuals of a record, in which NaN is missing.
 
-        The `doubted` readings (c, T) have no say in how the gaps are filled.
+        The `masked` readings (c, T) have no say in any estimate, but get their own deviations.
         """
         z, present, breaks = channels_of(u, y)
-        deviation, explained = self._deviations(z, present, breaks, doubted=doubted)
+        deviation, explained = self._deviations(z, present, breaks, masked=masked)
         innovation = _whitened(deviation, self.taps)
         scale = self._scale(self._activity(z, deviation, innovation))
         near = min(END, len(y))
@@ -116,7 +116,7 @@ class Views:
         present: Mask,
         breaks: Mask,
         estimate: Array | None = None,
-        doubted: Mask | None = None,
+        masked: Mask | None = None,
     ) -> tuple[Array, Explained]:
         last = list[Smoothed]()
 
@@ -127,12 +127,12 @@ class Views:
 
         def across_gaps(view: int, deviation_of: Callable[[Array], Array]) -> Array:
             enough = _FILLED * self._spread[view]
-            if doubted is None:
+            if masked is None:
                 return _across_gaps(deviation_of, z, present, ~present & ~breaks, enough)[0]
-            sure = present & ~doubted
+            sure = present & ~masked
             start = bridged(np.where(sure, z, np.nan).T).T
-            filled = _across_gaps(deviation_of, start, sure, ~sure & ~breaks, enough)[1]
-            return _bridged(deviation_of(np.where(present, z, filled)), present)
+            settled, filled, left = _across_gaps(deviation_of, start, sure, ~sure & ~breaks, enough)
+            return np.where(present & masked, z - filled + left, settled)
 
         if estimate is None:
             regressed = across_gaps(REGRESSION, lambda z: z - self._regression(z))
@@ -157,8 +157,10 @@ class Views:
 
 def _across_gaps(
     deviation_of: Callable[[Array], Array], z: Array, present: Mask, gaps: Mask, enough: Array
-) -> tuple[Array, Array]:
-    """Return the deviations and `z`, whose gaps follow their estimates lest the others misfit.
+) -> tuple[Array, Array, Array]:
+    """Let the gaps of `z` follow their estimates, lest the others misfit.
+
+    Return the deviations bridged across the gaps, the filled `z`, and its own deviations.
 
     Channels that are missing together each move the other's estimate, so the fixed point is
     sought with Anderson's acceleration.
@@ -175,7 +177,7 @@ def _across_gaps(
         tried.append(z[gaps] + steps[-1])
         weights = np.linalg.lstsq(np.diff(steps, axis=0).T, steps[-1], 1e-6)[0]
         z[gaps] = tried[-1] - weights @ np.diff(tried, axis=0)
-    return settled, z
+    return settled, z, deviation
 
 
 def channels_of(u: Array, y: Array) -> tuple[Array, Mask, Mask]:

@@ -1,1 +1,1 @@
-"""Stage 4: the chance that a candidate is real."""
+"""Step 2: one table of the log odds that each reading is false, and that the plant is upset."""

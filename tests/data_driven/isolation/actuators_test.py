@@ -11,7 +11,7 @@ from benchmarks.learning import bump_test
 from benchmarks.records import response
 from benchmarks.simulation import Rig, random_plant, run
 from control_secure._filtering.kalman import Filter, Model
-from control_secure._stages.evidence.likelihood import Evidence, _random
+from control_secure._stages.score.exact.likelihood import Evidence, _random
 
 
 def learned(plant, seed=77):

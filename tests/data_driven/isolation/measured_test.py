@@ -8,7 +8,6 @@ import pytest
 
 import control_secure as cs
 from benchmarks import cases, field, log_trial, records, windows
-from benchmarks.score.held_out import unseen
 
 #: They share their slow results, so one process runs them all.
 pytestmark = pytest.mark.xdist_group("measured")
@@ -91,37 +90,33 @@ def test_a_liar_that_ties_with_an_input_is_not_cleared(data):
 def test_a_swap_that_holds_for_a_few_rows_is_none(data):
     record = records.measured("mirror")
     kind, j, u, y = list(windows.windows_of(record, 30, **AT_RANDOM))[7]
-    with unseen("mirror"):
-        assert (kind, windows.ours(*record[:2])(u, y)[0]) == ("replay", {j})
+    assert (kind, windows.ours(*record[:2])(u, y)[0]) == ("replay", {j})
 
 
 def test_a_gross_drift_without_edges_is_not_cleared(data):
     """Each ramp takes the residuals to several times the clean record's greatest."""
     record = records.measured("steam")
     ramps = [x for x in windows.windows_of(record, 10) if x[0] == "ramp" and x[1] >= 2]
-    with unseen("steam"):
-        blame = windows.ours(*record[:2])
-        assert [j in set.union(*blame(u, y)) for _, j, u, y in ramps] == [True] * 7
+    blame = windows.ours(*record[:2])
+    assert [j in set.union(*blame(u, y)) for _, j, u, y in ramps] == [True] * 7
 
 
 def test_drifts_are_named_by_their_shape(data):
     """Without its shape, each of these ramps is fitted as well by leaving another channel out."""
     clean_u, clean_y, u, y = records.measured("steam")
     spread, named = np.c_[clean_u, clean_y].std(axis=0), []
-    with unseen("steam"):
-        behavior = cs.learn_behavior(records.response(clean_u, clean_y))
-        for j in (0, 3, 4, 7):
-            z = np.c_[u, y][:300]
-            z[150:, j] += np.linspace(0, spread[j], 150)
-            verdict = cs.identify_attacks(behavior, records.response(z[:, :4], z[:, 4:]))
-            named.append(verdict.attacked_inputs + verdict.attacked)
+    behavior = cs.learn_behavior(records.response(clean_u, clean_y))
+    for j in (0, 3, 4, 7):
+        z = np.c_[u, y][:300]
+        z[150:, j] += np.linspace(0, spread[j], 150)
+        verdict = cs.identify_attacks(behavior, records.response(z[:, :4], z[:, 4:]))
+        named.append(verdict.attacked_inputs + verdict.attacked)
     assert named == [("u[0]",), ("u[3]",), ("y[0]",), ("y[3]",)]
 
 
 def test_a_historians_straight_line_may_bend(data):
     clean_u, clean_y, u, y = records.measured("flow_rig")
-    with unseen("flow_rig"):
-        assert not windows.ours(clean_u, clean_y)(u, y)[0]
+    assert not windows.ours(clean_u, clean_y)(u, y)[0]
 
 
 def test_the_overdriven_mirror_is_not_blamed(data):
@@ -194,6 +189,5 @@ def test_the_flow_rigs_sensors_are_honest(data, run):
 
 def test_a_doubtful_burst_in_the_clean_record_is_kept(data):
     """One sensor of the healthy flow rig is restless for 100 rows, at a confidence near a half."""
-    with unseen("flow_rig"):
-        behavior = cs.learn_behavior(records.response(*records.measured("flow_rig")[:2]))
+    behavior = cs.learn_behavior(records.response(*records.measured("flow_rig")[:2]))
     assert not behavior.set_aside

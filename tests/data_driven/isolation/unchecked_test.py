@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 
 import control_secure as cs
 from control_secure._cli import main
-from tests.scores import for_fitted_score
+from tests.scores import for_network
 
 NOISES = ["white", "heavy"]
 
@@ -32,7 +32,7 @@ def log(frame):
 @cache
 def learned(noise):
     behavior = cs.learn_behavior(log(table(np.random.default_rng(0), 3000, noise)))
-    return behavior if noise == "white" else for_fitted_score(behavior)
+    return behavior if noise == "white" else for_network(behavior)
 
 
 def monitored(behavior, frame, **settings):

@@ -14,7 +14,7 @@ from benchmarks import habits, online
 from benchmarks import monitor as benchmark
 from benchmarks.records import response
 from benchmarks.simulation import Rig, random_plant
-from tests.scores import for_fitted_score
+from tests.scores import for_network
 
 NOISES = ["white", "heavy"]
 
@@ -25,7 +25,7 @@ def learned(noise):
     rig = Rig(random_plant(rng, 4, 2, 6), kind=noise)
     behavior = cs.learn_behavior(rig.record(rng, 4000))
     assert behavior._learned.baseline.gaussian == (noise == "white")
-    return rig, behavior if noise == "white" else for_fitted_score(behavior)
+    return rig, behavior if noise == "white" else for_network(behavior)
 
 
 def answers(monitor, u, y):

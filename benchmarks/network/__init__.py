@@ -1,0 +1,1 @@
+"""Fitting the network that scores a whole log: ``python -m benchmarks.network.fit``."""

@@ -1,1 +1,0 @@
-"""Stage 2: the causes and spans that are worth weighing."""

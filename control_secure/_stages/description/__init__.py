@@ -1,0 +1,1 @@
+"""Step 4: the kind, the size and the estimate of each incident. No status changes."""

@@ -1,0 +1,1 @@
+"""Step 3: from the table to spans and their statuses."""

@@ -1,0 +1,1 @@
+"""The score of any other plant: one network on the residuals."""
