@@ -130,7 +130,8 @@ class Verdict:
         """The log odds that each value is false, by time, for each input and then each sensor.
 
         The statuses follow from these: at the default `false_alarm`, a stretch above 0 is
-        attacked, and one above -1.6 is undecided. A value that is missing or left out has NaN.
+        attacked, and one that lasts above -3 is undecided. A value that is missing or left out has
+        NaN.
         """
         return self._details.scores()
 

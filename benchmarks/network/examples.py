@@ -9,7 +9,7 @@ from scipy.ndimage import maximum_filter1d
 
 from control_secure._data_driven.isolation.bank import LearnedBank
 from control_secure._data_driven.isolation.scores import scaled_record
-from control_secure._stages.score.network.features import DEPARTURE, Shown
+from control_secure._stages.score.network.features import DEPARTURE, SPIKE, Shown
 from control_secure._stages.score.network.layers import Network
 from control_secure._stages.score.network.passes import passes
 
@@ -29,8 +29,9 @@ _HEAVIEST, _NEAR = 8, 4
 #: The rows of a spike, and those near it, have this weight.
 _SPIKE = 24
 #: No record vouches for an honest reading whose lasting deviation is so many times the clean
-#: record's greatest. It is labelled false with this chance, and has this share of its weight.
-_DEPARTED, _UNVOUCHED, _UNVOUCHED_WEIGHT = 3, 0.3, 0.5
+#: record's greatest, so it is labelled false with this chance. Real logs have unlabelled faults, so
+#: beyond that, or in such a spike, its weight falls with the square.
+_DEPARTED, _UNVOUCHED = 3, 0.3
 #: Logs are padded to one of these lengths.
 LENGTHS = np.unique(np.outer([128, 384], 2 ** np.arange(9)))
 
@@ -54,7 +55,7 @@ def _length(rng, most):
 
 
 def _logs(rng, log, learned):
-    """Yield inputs, channels, faults, upset rows and spans that do not count."""
+    """Yield inputs, channels, faults, upset rows, spans that do not count, and honest channels."""
     used, left = learned.scaling.used, _READINGS
     clean = np.c_[log.u[:, used], log.y]
     deviation = np.nanstd(clean, axis=0)
@@ -69,7 +70,7 @@ def _logs(rng, log, learned):
         u, y, upset = log.runs[rng.integers(len(log.runs))]
         ends = [(128, 1200), (1000, 6000), (5000, 50_000)][rng.choice(3, p=[0.38, 0.49, 0.13])]
         length = _length(rng, min(between(rng, *ends), len(y) + 100, _LONGEST / clean.shape[1]))
-        first = rng.integers(max(len(y) - length, 0) + 1)
+        first = rng.integers(max(len(y) - length, 0) + 1) * (rng.random() > 0.15)
         u, z, upset = (x[first : first + length] for x in (u, np.c_[u[:, used], y], upset * 1.0))
         faults, unknown, kind = [], [], rng.random()
         # Some faults are sized by the signal, and some by how well the others know it.
@@ -84,11 +85,12 @@ def _logs(rng, log, learned):
             upset = upset + more
         if moved.any() and len(z) > 2000 and rng.random() < 0.35:
             z = np.where(moved, failures.with_seasons(rng, z, clean, wander), z)
+        true = z
         if len(counters) and kind > 0.6:
             z, fault = failures.with_miscount(rng, z, counters)
             faults, unknown = [fault], [fault._replace(start=fault.stop, stop=len(z))]
         elif kind > (0.5 if len(z) > 4000 else 0.76):
-            z, faults = failures.with_failures(rng, true := z, clean, units, len(used))
+            z, faults = failures.with_failures(rng, z, clean, units, len(used))
             if len(faults) == 1 < len(units) and rng.random() < 0.3:
                 z, *unknown = failures.with_spill(rng, z, true, *faults, units)
         elif kind > (0.33 if len(z) > 1000 else 0.36):
@@ -98,7 +100,7 @@ def _logs(rng, log, learned):
         if rng.random() < 0.27:
             z, more = failures.with_glitches(rng, z, clean, units)
             faults += more
-        yield u, z, faults, upset, unknown
+        yield u, z, faults, upset, unknown, true
         if (left := left - z.size) < 0:
             return
 
@@ -118,10 +120,16 @@ def _plant(rng):
     if len(learned.scaling.used) < loop.inputs:
         raise ValueError("its inputs move together")
     runs = loop.runs(rng, 20, _length(rng, between(rng, 400, 2000)))
-    return learned, ((z[:, : loop.inputs], z, *labels, []) for z, *labels in runs)
+    return learned, ((z[:, : loop.inputs], z, *labels, [], None) for z, *labels in runs)
 
 
-def _examples(rng, network, learned, u, z, faults, upset, unknown):
+def _excess(logarithms):
+    """Return by what factor (c, T) both views pass _DEPARTED, in the channels where it is most."""
+    size = np.exp(logarithms.min(axis=2))
+    return np.where(size > size.max(axis=0) / 2, size / _DEPARTED, 1).clip(1, 100)
+
+
+def _examples(rng, network, learned, u, z, faults, upset, unknown, true):
     used, baseline = learned.scaling.used, learned.baseline
     false, weight = np.zeros(z.T.shape, bool), np.ones(z.T.shape, np.float16)
     for j, start, stop in faults:
@@ -138,16 +146,27 @@ def _examples(rng, network, learned, u, z, faults, upset, unknown):
     trusted = np.flatnonzero(rng.random(len(false)) < chance)
     inputs = frozenset(used[trusted[trusted < len(used)]].tolist())
     sensors = frozenset((trusted[trusted >= len(used)] - len(used)).tolist())
-    u = u.copy()
-    u[:, used] = z[:, : len(used)]
-    bank = LearnedBank(learned, baseline, u, z[:, len(used) :], 0.01, None, sensors, inputs)
-    made = passes(network, baseline.features(), scaled_record(bank))
-    found = list(islice(made, rng.choice([1, 2, 3], p=[0.2, 0.35, 0.45])))
-    departure = np.exp(found[0].shown.readings[..., DEPARTURE].min(axis=2))
-    unvouched = (departure > np.maximum(departure.max(axis=0) / 2, _DEPARTED)) & (upset != 1)
-    unvouched &= ~maximum_filter1d(false.any(axis=0), 65)
-    chances = np.where(unvouched, _UNVOUCHED, false).astype(np.float16)
-    weight[unvouched] *= _UNVOUCHED_WEIGHT
+
+    def record(z):
+        own = u.copy()
+        own[:, used] = z[:, : len(used)]
+        y = z[:, len(used) :]
+        return scaled_record(LearnedBank(learned, baseline, own, y, 0.01, None, sensors, inputs))
+
+    made = passes(network, features := baseline.features(), record(z))
+    found = list(islice(made, rng.choice([1, 2, 3], p=[0.15, 0.35, 0.5])))
+    chances = false.astype(np.float16)
+    if true is not None:
+        honest = record(true)
+        shown = features(honest, features.views(honest.u, honest.y)) if faults else found[0].shown
+        lasting, spike = (
+            _excess(shown.readings[..., each]) ** (~false & (upset != 1))
+            for each in (DEPARTURE, SPIKE)
+        )
+        # An angle that winds on is known to leave its clean level.
+        lasting[len(used) :][baseline.conditioning.wrapping.group >= 0] = 1
+        chances[lasting > 1] = _UNVOUCHED
+        weight /= np.maximum(lasting, spike) ** 2
     for each in found:
         shown = each.shown._replace(readings=each.shown.readings.astype(np.float16))
         yield Example(shown, chances, weight * each.residuals.present, upset.astype(np.float16))

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 from control_secure._filtering.kalman import Filter, Model
-from control_secure._stages.score.network.features import Features, Scaled
+from control_secure._stages.score.network.features import Features, Masking, Scaled
 
 from .. import records
 from .plants import FAMILIES
@@ -25,8 +25,8 @@ def digest():
     masked = np.zeros((4, 500), dtype=bool)
     masked[2, 200:300], y[1200:1300, 1], y[1400:1420, 0] = True, 5.0, np.nan
     record = Scaled(u[1000:], y[1000:], np.abs(u[1000:, 1]), masked[2, ::-1], np.arange(4) == 0)
-    residuals = features.views(record.u, record.y, masked=masked)
-    shown = features(record, residuals, masked, 8.0 * masked - 5)
+    masking = Masking(masked, 8.0 * masked - 5, features.views(record.u, record.y))
+    shown = features(record, features.views(record.u, record.y, masked), masking)
     columns = [*shown.readings.reshape(2000, -1).T, *shown.channels.T, *shown.links[:, :, 1]]
     return [[round(float(x), 4) for x in (own.mean(), np.sqrt(np.mean(own**2)))] for own in columns]
 

@@ -73,8 +73,9 @@ def _tennessee(few, rng):
 
 def _flow_rig(run, few, rng):
     u, y, live_u, live_y, fault = records.flow_rig(run)
-    # Each run leaves its clean rows' operating points, so none of it is known to be as learned.
-    log = Log(u, y, [(live_u, live_y, np.where(fault, 1.0, np.nan))])
+    # Each run leaves its clean rows' operating points, and does not return after its fault.
+    after = np.maximum.accumulate(fault) & ~fault
+    log = Log(u, y, [(live_u, live_y, np.where(after, np.nan, fault))])
     return _fewer(rng, log) if few else log
 
 

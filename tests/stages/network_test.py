@@ -10,6 +10,7 @@ from benchmarks.network.examples import examples_of
 from benchmarks.network.manifest import digest
 from control_secure._stages.score.network import layers
 from control_secure._stages.score.network.features import FACTS, FEATURES, Shown
+from control_secure._stages.score.network.passes import _suspects
 
 
 def test_the_shipped_fit_was_made_for_these_features():
@@ -48,3 +49,10 @@ def test_a_seed_fixes_a_plants_examples(data):
     assert any(each.false.any() for each in first)
     for one, other in zip(first, again, strict=True):
         np.testing.assert_array_equal(one.shown.readings, other.shown.readings)
+
+
+def test_the_mask_does_not_flicker_between_two_suspects(rng):
+    odds = np.array([[-1.2], [-1.4], [-7], [-7]]) + 0.5 * rng.uniform(-1, 1, (4, 2000))
+    for tried in (1, 2):
+        masked = _suspects(odds, np.ones(odds.shape, bool), tried)
+        assert masked.mean(axis=1).tolist() == [1, tried - 1, 0, 0]

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import control_secure as cs
 from benchmarks.simulation import Rig, random_plant, run
@@ -9,6 +10,7 @@ from control_secure._filtering.kalman import Filter, Model
 from control_secure._stages.description.reconstruction import estimate
 from control_secure._stages.residuals.regression import END, Regression
 from control_secure._stages.residuals.smoother import Smoother
+from control_secure._stages.residuals.views import OWN, Views
 
 
 def test_one_pass_gives_what_a_filter_without_each_sensor_does(rng):
@@ -82,3 +84,16 @@ def test_a_masked_liar_keeps_its_deviation_and_upsets_no_other(rng):
     honest, false = (views(u, each, masked=masked) for each in (y, y + lie[2:].T))
     np.testing.assert_allclose(false.deviation - honest.deviation, [lie] * 3, atol=1e-6)
     assert np.abs(honest.deviation[:2, 3, 300:600]).mean() < 0.2
+
+
+def test_drifts_that_began_before_their_mask_reach_no_estimate_under_it(rng):
+    """Two of five thermometers drift by 100 noise deviations, and are masked from half way."""
+    u = np.c_[np.ones(6000), rng.standard_normal(6000)]
+    y = lfilter([0, 0.6], [1, -0.8], u[:, 1:], axis=0) + 0.02 * rng.standard_normal((6000, 5))
+    noise = 1e-2 * np.eye(1), 4e-4 * np.eye(5), np.zeros((1, 5))
+    model = Model(0.8 * np.eye(1), np.array([[0, 0.6]]), np.ones((5, 1)), np.zeros((5, 2)), *noise)
+    views = Views(Filter(model), lambda u, y: u, u[:3000], y[:3000])
+    drift, masked = np.outer([1, 1, 0, 0, 0], np.linspace(0, 2, 3000)), np.zeros((6, 3000), bool)
+    masked[1:3, 1500:] = True
+    found = views(u[3000:], y[3000:] + drift.T, masked).deviation[:OWN, 1:]
+    assert np.abs((found - drift)[..., 1700:2900].mean(axis=2)).max() < 0.03

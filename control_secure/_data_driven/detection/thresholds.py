@@ -5,7 +5,8 @@ and sensors (Bonferroni's bound), for errors that include the learned model's ow
 
     h = z(chance) * inflation * sqrt(1 + (1 + leverage) L / N) + allowance
 
-for a window of L samples after N clean ones. The allowance is what tolerated errors add.
+for a window of L samples after N clean ones. The leverage is that of the inputs, and of a state
+beyond the clean record's. The allowance is what tolerated errors add.
 
 Under heavy tails each innovation's influence on a sum is bounded (Huber, 1964), so the sums stay
 about normal. Only the test of a single reading takes its quantile from the `Tail`.

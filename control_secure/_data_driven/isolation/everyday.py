@@ -38,7 +38,8 @@ _SAME_FACTOR = 0.02
 #: and so many swaps are.
 _PLAUSIBLE, _TRIED = 6.0, 3
 #: It is accepted if it leaves at most the first of these times the misfit that masking the sensors
-#: does, or the limit, and the misfit was the second times that before.
+#: does, or the limit, and the misfit was the second times that before. If the rows still misfit,
+#: it has to have been as many times greater again.
 _FITS, _MENDED = 1.5, 1.5
 
 
@@ -130,9 +131,9 @@ def _best(
     # A swap blames two sensors, so it has to do better than a lie of either alone.
     alone = [[j] for j in best.sensors] if len(best.sensors) > 1 else [[]]
     before = min(misfit(best, y[rows], *masked) for masked in alone)
-    if before < max(_MENDED * left, 1) or left > _FITS * max(
-        misfit(best, y[rows], *best.sensors), 1
-    ):
+    if before < max(_MENDED * left * max(left, 1), 1):
+        return None
+    if left > _FITS * max(misfit(best, y[rows], *best.sensors), 1):
         return None
     return replace(best, confidence=before / (before + left))
 

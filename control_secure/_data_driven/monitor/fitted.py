@@ -17,7 +17,7 @@ from ..._filtering.kalman import Model
 from ..._numerics.arrays import Array, Indices, Mask, bridged, complete_rows, rms
 from ..._stages.residuals.views import MEMORY
 from ..._stages.score.exact.spans import GAP
-from ..._stages.score.table import DOUBT, TYPICAL_FALSE_ALARM, level_of
+from ..._stages.score.table import TYPICAL_FALSE_ALARM, level_of
 from ..behavior.contents import Learned
 from ..detection.thresholds import Baseline
 from ..learning.staleness import CUT_OFF
@@ -34,8 +34,9 @@ _GROSS, _LONGEST_HOLD = 2.0, 3 * TICK
 _MOST_HELD = 3
 #: A channel is named at once if its log odds pass the threshold by this much.
 _OVERWHELMING = 3.0
-#: A cause stands until its log odds are this far below the threshold.
-_HYSTERESIS = 0.5
+#: A cause stands until its log odds are the first of these below the threshold. A sensor is in
+#: doubt from the second.
+_HYSTERESIS, _DOUBT = 0.5, 1.6
 
 
 @dataclass
@@ -276,7 +277,7 @@ class FittedJudge(Judge):
         # The odds are slow to fall, so a doubt needs readings that are still unusual.
         scores = own.ring[np.arange(now - TICK, now) % ROWS, 2]
         unusual = self.reference.is_unusual(scores, own.means) & ~own.blamed
-        weak = (excess > np.where(unusual, -DOUBT, -_HYSTERESIS)) & ~own.blamed
+        weak = (excess > np.where(unusual, -_DOUBT, -_HYSTERESIS)) & ~own.blamed
         weak[: self.inputs] = False
         against = self._disturbance(own)
         contested = false & ~own.named & (excess - against <= -_HYSTERESIS)
@@ -327,7 +328,7 @@ class FittedJudge(Judge):
             self._blame(memory, cause, min(clear[cause], now - 2 * TICK), float(expit(odds[cause])))
         if causes.going[UNKNOWN] and showing.any() and not showing[UNKNOWN]:
             causes.withdraw(UNKNOWN)
-        causes.stop[showing], clear[odds < self.threshold - 2 * DOUBT] = now, now
+        causes.stop[showing], clear[odds < self.threshold - 2 * _DOUBT] = now, now
         causes.going &= now - causes.stop < GAP
         if showing[PLANT]:
             causes.basis[PLANT] = BASES.index(

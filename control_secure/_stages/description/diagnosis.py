@@ -385,12 +385,10 @@ class _Fitter:
             weights = self.regress(shapes, start, stop)[0]
             start, stop = self.locate(weights[0] * estimate + weights[1], start, stop)
         weights, shape = self.regress(shapes, start, stop)
-        # An imperfect estimate makes any offset follow it a little.
-        if (
-            not self.sharp
-            and np.var(shape[start:stop]) < 0.1 * np.mean(shape[start:stop] ** 2)
-            and abs(weights[0]) < 0.2
-        ):
+        fitted, deviation = shape[start:stop], self.deviation[start:stop]
+        # An imperfect estimate makes any offset follow it, a little or loosely.
+        follows = abs(weights[0]) >= 0.2 and 2 * np.var(deviation - fitted) < np.var(deviation)
+        if not (self.sharp or follows) and np.var(fitted) < 0.1 * np.mean(fitted**2):
             return []
         return [(Finding("gain", start, stop, 1 + float(weights[0])), shape, 2)]
 

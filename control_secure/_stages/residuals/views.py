@@ -36,6 +36,8 @@ _CODE = 100.0
 _FILLS, _FILLED = 12, 0.3
 #: That has to hold over any so many of their samples, lest a long gap's middle hide its edges.
 _LOCAL = 512
+#: In the others' estimates, a masked reading deviates by at most so many times its clean RMS.
+_CARRIED = 1.0
 
 #: From the inputs (T, 1 + m) and the readings (T, p) to all the inputs of the model.
 Extension = Callable[[Array, Array], Array]
@@ -126,12 +128,14 @@ class Views:
             return last[0].deviation
 
         def across_gaps(view: int, deviation_of: Callable[[Array], Array]) -> Array:
-            enough = _FILLED * self._spread[view]
+            spread = self._spread[view]
             if masked is None:
-                return _across_gaps(deviation_of, z, present, ~present & ~breaks, enough)[0]
+                return _across_gaps(deviation_of, z, present, breaks, spread)[0]
             sure = present & ~masked
             start = bridged(np.where(sure, z, np.nan).T).T
-            settled, filled, left = _across_gaps(deviation_of, start, sure, ~sure & ~breaks, enough)
+            # A fault may have begun before its mask, and must not be carried on beneath it.
+            most = np.where(masked, _CARRIED * spread[:, None], np.inf)
+            settled, filled, left = _across_gaps(deviation_of, start, sure, breaks, spread, most)
             return np.where(present & masked, z - filled + left, settled)
 
         if estimate is None:
@@ -156,21 +160,28 @@ class Views:
 
 
 def _across_gaps(
-    deviation_of: Callable[[Array], Array], z: Array, present: Mask, gaps: Mask, enough: Array
+    deviation_of: Callable[[Array], Array],
+    z: Array,
+    present: Mask,
+    breaks: Mask,
+    spread: Array,
+    most: Array | float = np.inf,
 ) -> tuple[Array, Array, Array]:
     """Let the gaps of `z` follow their estimates, lest the others misfit.
 
-    Return the deviations bridged across the gaps, the filled `z`, and its own deviations.
+    Return the deviations bridged across the gaps and cut off there at the `most`, the filled `z`,
+    and its own deviations. Their clean RMS is `spread` (c,).
 
     Channels that are missing together each move the other's estimate, so the fixed point is
     sought with Anderson's acceleration.
     """
+    gaps = ~present & ~breaks
     share = (gaps / np.maximum(gaps.sum(axis=0), 1))[gaps]
-    room = share * np.repeat(enough, gaps.sum(axis=1))
+    room = share * np.repeat(_FILLED * spread, gaps.sum(axis=1))
     z, tried, steps = z.copy(), list[Array](), list[Array]()
     for left in range(_FILLS, -1, -1):
         deviation = deviation_of(z)
-        settled = _bridged(deviation, present)
+        settled = _bridged(deviation, present).clip(-most, most)
         steps.append(share * (settled - deviation)[gaps])
         if not left or uniform_filter1d((steps[-1] / room) ** 2, _LOCAL).max(initial=0) <= 1:
             break

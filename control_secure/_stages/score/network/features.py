@@ -15,9 +15,9 @@ from ...residuals.usual import Usual
 from ...residuals.views import OWN, REGRESSION, Extension, Residuals, Views
 
 #: The features of a reading. So many come first that change sign with it, and one marks a gap.
-FEATURES, ODD, MISSING = 40, 15, 15
-#: These say by what logarithm a lasting deviation passes the clean record's greatest.
-DEPARTURE = slice(36, 38)
+FEATURES, ODD, MISSING = 44, 18, 18
+#: These say by what logarithm an innovation, and a lasting deviation, pass the clean greatest.
+SPIKE, DEPARTURE = slice(36, 38), slice(40, 42)
 #: The features of a channel as a whole.
 FACTS = 32
 #: A step is the mean over so many rows ahead, less that over as many behind.
@@ -42,6 +42,14 @@ class Scaled:
 
     def __getitem__(self, rows: slice) -> "Scaled":
         return Scaled(self.u[rows], self.y[rows], self.drive[rows], self.novel[rows], self.trusted)
+
+
+class Masking(NamedTuple):
+    """The readings (c, T) that are `masked`, by what log `odds`, and the `plain` residuals."""
+
+    masked: Mask
+    odds: Array
+    plain: Residuals
 
 
 class Shown(NamedTuple):
@@ -101,16 +109,12 @@ class Features:
         links = np.array([*related, np.ones((channels, channels))]) * (1 - np.eye(channels))
         self._links = (links / (links.sum(axis=2, keepdims=True) + 1e-30)).astype(np.float32)
 
-    def __call__(
-        self, record: Scaled, live: Residuals, masked: Mask | None, before: Array | None
-    ) -> Shown:
-        """Return the features of a record's residuals, formed without the `masked` readings.
-
-        Those were chosen by the log odds (c, T) of the pass `before`.
-        """
-        reading, deviation, explained = live.reading, live.deviation, live.explained
+    def __call__(self, record: Scaled, live: Residuals, masking: Masking | None = None) -> Shown:
+        """Return the features of a record's residuals, which were formed with some `masking`."""
+        masked, odds, plain = masking or (False, np.array(-4.0), live)
+        reading, deviation, bend = live.reading, live.deviation, np.abs(np.diff(live.reading, 2))
         white, motion = live.innovation / live.scale, _motion(live) / self._motion
-        total, bend = explained.total + self._total, np.abs(np.diff(reading, 2))
+        total, plain_total = (each.explained.total + self._total for each in (live, plain))
         straight = np.pad(bend < 1e-3 * np.abs(np.diff(reading)[:, 1:]), ((0, 0), (1, 1)))
         pull = white[REGRESSION].clip(-5, 5)
         sizes = _sizes(white, level := deviation / self.spread)
@@ -122,6 +126,9 @@ class Features:
             2 * deviation[REGRESSION],
             live.innovation[OWN] / self.scale[OWN],
             3 * (reading - reading.clip(*self._range)),
+            # What the masking has changed.
+            *(plain.deviation[:OWN] - deviation[:OWN]) / self.spread[:OWN],
+            (plain.innovation[REGRESSION] - live.innovation[REGRESSION]) / self.scale[REGRESSION],
         ]
         even = [
             ~live.present,
@@ -133,13 +140,17 @@ class Features:
             # The scores of a wrong gain and of a delay.
             np.arcsinh(pull * motion),
             np.arcsinh(pull * np.diff(motion, prepend=0.0)),
-            (explained.lasting / total).clip(-2, 2),
-            (explained.sudden / total).clip(-2, 2),
+            # The share of the misfit that it explains, or did until it was masked.
+            *(
+                np.where(masked, before / plain_total, now / total).clip(-2, 2)
+                for before, now in zip(plain.explained[1:], live.explained[1:], strict=True)
+            ),
             _log(total / self._total) / 3,
+            _log(plain_total / total) / 2,
             _log(record.drive.clip(0.5, 1e9)) + record.novel,
-            0.0 if masked is None else masked,
-            0.0 if before is None else 1.0,
-            0.0 if before is None else before.clip(-8, 8) / 4 + 1,
+            masked,
+            masking is not None,
+            odds.clip(-8, 8) / 4 + 1,
             # How far it passes all that the clean record showed.
             *_log(np.maximum(sizes / self._peaks, 1)),
             # On which side of an edge it lies.
