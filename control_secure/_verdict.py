@@ -129,9 +129,9 @@ class Verdict:
     def scores(self) -> pd.DataFrame:
         """The log odds that each value is false, by time, for each input and then each sensor.
 
-        The statuses follow from these: at the default `false_alarm`, a stretch above 0 is
-        attacked, and one that lasts above -3 is undecided. A value that is missing or left out has
-        NaN.
+        The statuses follow from these: at the default `false_alarm`, a sensor is attacked in a
+        stretch whose mean is above 1, and undecided in one that lasts above -3. A value that is
+        missing or left out has NaN.
         """
         return self._details.scores()
 

@@ -50,3 +50,16 @@ def test_who_can_be_blamed_or_doubted():
         (4, 0, True, set()),
         (4, 100, False, {2}),
     ]
+
+
+def test_a_sensor_at_barely_even_odds_is_doubted_and_not_blamed():
+    false = np.full((2, 300), -8.0)
+    false[:, 100:200] = [[0.5], [1.5]]
+    spans = decoded(Table(false, np.full(300, -8.0), 0, 0.0))
+    assert [(x.rows, x.is_blamed) for x in spans] == [(slice(100, 200), x) for x in (False, True)]
+
+
+def test_an_upset_begins_where_its_odds_reach_half_their_height():
+    upset = np.repeat([-8.0, 1.0, 8.0], [100, 100, 800])
+    (span,) = decoded(Table(np.full((2, 1000), -8.0), upset, 0, 0.0))
+    assert span.rows == slice(200, 1000)

@@ -20,7 +20,7 @@ def learned(learn):
 
 def assert_statuses_follow_from_scores(verdict):
     """Over each stretch of one status, the mean log odds lie where `Verdict.scores` says."""
-    bounds = {"attacked": (0, np.inf), "attack-free": (-np.inf, -3), "undecided": (-3, 0)}
+    bounds = {"attacked": (1, np.inf), "attack-free": (-np.inf, -3), "undecided": (-3, 1)}
     for label, statuses in verdict.timeline.astype(str).items():
         stretches = (statuses != statuses.shift()).cumsum()
         for (_, status), odds in verdict.scores[label].groupby([stretches, statuses]):

@@ -18,7 +18,7 @@ from ..._stages.score.exact.odds import exact_table
 from ..._stages.score.exact.self_evident import Known
 from ..._stages.score.network.features import Scaled
 from ..._stages.score.network.odds import scored, tolerate
-from ..._stages.score.table import Table, level_of
+from ..._stages.score.table import SURE, Table, level_of
 from ..detection.own_signal import own_signal_faults, with_end_of_delay
 from .bank import LearnedBank
 from .copies import named_after, replayed, with_copies_named
@@ -107,7 +107,7 @@ def network_scores(bank: LearnedBank, copies: Known = ()) -> Scores:
     def describe(span: Span) -> Event:
         j = None if span.channel is None else places.index(span.channel)
         event = described(span._replace(channel=j), found, features, record)
-        if event.basis == "weak" and span.odds > level:
+        if event.basis == "weak" and span.odds > level + SURE:
             return replace(event, basis="barred")
         return named_after(event, copies, used, record.y)
 

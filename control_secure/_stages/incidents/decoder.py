@@ -5,7 +5,8 @@ For a level h, the rows s[k] = 1 of a span are those of the path that has the gr
     sum s[k] (odds[k] - h)  -  c (the number of times that s changes)
 
 which is Viterbi's for two states. A channel is at fault on the path for the given level, and in
-doubt on that for a lower one.
+doubt on that for a lower one. To blame an honest sensor costs more than to doubt a false one, so a
+sensor's span is a fault only if its mean odds are well above the level.
 """
 
 from typing import NamedTuple
@@ -13,10 +14,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._numerics.arrays import Array, Subset, stretches
-from ..score.table import DOUBT, Table
+from ..score.table import DOUBT, SURE, Table
 
 #: The cost c for a fault, which may be one row long, and that for a doubt or an upset plant.
 _EDGE, _LASTING_EDGE = 0.75, 20.0
+#: The odds of an upset spread by at most so many rows.
+_BLUR = 128
 #: While the plant is upset, a sensor is in doubt from log odds this far below the level.
 _DOUBT_IN_UPSET = 4.0
 #: No span passes through a reading with these log odds.
@@ -38,7 +41,8 @@ class Span(NamedTuple):
 
 def decoded(table: Table) -> list[Span]:
     """Return the plant's upsets, the faults and the doubts that are not settled already."""
-    found = [_upset(table, run) for run in best_runs(table.upset - table.level, _LASTING_EDGE)]
+    upset = table.upset - table.level
+    found = [_upset(table, _sharpened(upset, run)) for run in best_runs(upset, _LASTING_EDGE)]
     settled: dict[int, list[slice]] = {}
     for j, rows, _ in table.cells(table.settled):
         settled.setdefault(j, []).append(rows)
@@ -46,7 +50,8 @@ def decoded(table: Table) -> list[Span]:
         gain = table.false[j] - table.level
         for rows in settled.get(j, ()):
             gain[rows] = _BARRIER
-        faults, is_sensor = best_runs(gain, _EDGE), j >= table.inputs
+        is_sensor = j >= table.inputs
+        faults = [run for run in best_runs(gain, _EDGE) if _mean(gain[run]) > SURE * is_sensor]
         can_doubt, can_blame = j not in table.trusted, j not in table.trusted | table.computed
         own = frozenset([j - table.inputs] * can_doubt)
         spans = [(run, can_blame) for run in faults if is_sensor or can_blame]
@@ -74,6 +79,13 @@ def _limited(spans: list[Span], table: Table, most: int) -> list[Span]:
 
 def _mean(odds: Array) -> float:
     return -np.inf if np.isnan(odds).all() else float(np.nanmean(odds))
+
+
+def _sharpened(gain: Array, run: slice) -> slice:
+    """Return a run with its blurred edges put at half its mean height."""
+    high = np.flatnonzero(gain[run] > _mean(gain[run]) / 2)
+    early, late = np.minimum([high[0], run.stop - run.start - 1 - high[-1]], _BLUR).tolist()
+    return slice(run.start + early, run.stop - late)
 
 
 def _upset(table: Table, rows: slice) -> Span:

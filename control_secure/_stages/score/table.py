@@ -8,16 +8,17 @@ import numpy as np
 from ..._numerics.arrays import Array, Subset
 from ..events import Event
 
-#: The default false-alarm rate, at which a reading is blamed if it is likelier false than not.
+#: The default false-alarm rate, at which the level is that of even odds.
 TYPICAL_FALSE_ALARM = 0.01
-#: A sensor is in doubt from log odds this far below the level of blame.
-DOUBT = 3.0
+#: A sensor is in doubt from log odds this far below the level, and is blamed if their mean over a
+#: span is this far above it.
+DOUBT, SURE = 3.0, 1.0
 #: The log odds without any evidence, and those of what chance would not give, such as a copy.
 PRIOR, CERTAIN = -5.0, 10.0
 
 
 def level_of(false_alarm: float) -> float:
-    """Return the log odds from which a reading is blamed.
+    """Return the log odds from which a reading counts as false.
 
     A hundred times fewer false alarms ask for ten times the odds. No more can be asked, because
     the examples that a network is fitted to do not resolve rarer errors.

@@ -170,18 +170,28 @@ def test_no_recorded_input(rng):
     check_detector(cs.learn_behavior(response(u[:, :0], y)), rig, rng, lambda u, y: (u[:, :0], y))
 
 
-def test_slow_drift_of_healthy_sensors_is_learned(rng):
+def drifting(seed):
+    """Return a rig whose sensors wander, its behavior, and the inputs and readings that follow."""
+    rng = np.random.default_rng(seed)
     rig = Rig(random_plant(rng, 4, 2, 5), 0.02, 0.0)
     u, y, _ = rig.arrays(rng, 9000)
     y += 0.05 * rig.size * np.cumsum(rng.standard_normal(y.shape), axis=0) / np.sqrt(6000)
-    behavior = cs.learn_behavior(response(u[:6000], y[:6000]))
+    return rig, cs.learn_behavior(response(u[:6000], y[:6000])), u[6000:], y[6000:]
+
+
+def test_slow_drift_of_healthy_sensors_is_learned():
+    found = [
+        judged(behavior, u[s : s + 300], y[s : s + 300])
+        for _, behavior, u, y in map(drifting, (2026, 1, 2, 3, 4, 5))
+        for s in range(0, 3000, 300)
+    ]
+    assert np.mean([bool(attacked) for attacked, _ in found]) <= 0.1
+    assert np.mean([len(attacked | undecided) / 5 for attacked, undecided in found]) <= 0.1
+
+
+def test_a_bias_is_named_beside_slow_drift():
+    rig, behavior, u, y = drifting(2026)
     assert max(behavior.tolerance.values()) > 0
-    assert (
-        sum(
-            judged(behavior, u[s : s + 300], y[s : s + 300]) != NONE for s in range(6000, 9000, 300)
-        )
-        <= 1
-    )
     y[-150:, 2] += 0.5 * rig.size[2]
     assert judged(behavior, u[-300:], y[-300:]) == ({2}, set())
 

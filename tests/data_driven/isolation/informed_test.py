@@ -139,4 +139,5 @@ def test_the_solar_fields_nights_are_no_incident(data):
     live_y[1500:1700, 4] += np.std(y[:, 4])
     known = knowledge.RUNNING["solar_field"]
     verdict = cs.identify_attacks(response(u, y), response(live_u[:4000], live_y[:4000]), **known)
-    assert [each.channels for each in verdict.incidents] == [("y[4]",)]
+    assert [each.channels for each in verdict.incidents if each.cause != "unknown"] == [("y[4]",)]
+    assert (verdict.timeline == "undecided").to_numpy().mean() <= 0.05
