@@ -100,3 +100,12 @@ def test_chance_seldom_costs_a_gaussian_plant_its_tests():
         rng = np.random.default_rng(seed)
         rig = Rig(random_plant(rng, 2 + seed % 5, 1 + seed % 2, 3 + seed % 4))
         assert cs.learn_behavior(rig.record(rng, 1000))._learned.baseline.gaussian
+
+
+def test_noise_that_comes_in_gusts_is_no_heavy_tail(rng):
+    rig = Rig(random_plant(rng, 2, 1, 3), 0.0, 0.0)
+    u, y, _ = rig.arrays(rng, 4000)
+    gusts = np.exp(0.6 * rng.standard_normal((200, 1))).repeat(20, axis=0)
+    for sizes, is_linear in ((gusts, False), (rng.permutation(gusts), True)):
+        noisy = y + 0.05 * rig.size * sizes * rng.standard_normal(y.shape)
+        assert cs.learn_behavior(response(u, noisy))._learned.baseline.linear == is_linear

@@ -11,7 +11,7 @@ from ..._numerics.arrays import OVERLAP, Array, Mask, complete_rows, cut_at_gaps
 from ..._stages.score.exact.search import CLEAR
 from .detector import chance
 from .statistics import FOLLOWING, LASTING, Residuals, statistics_for
-from .tails import tail_of
+from .tails import come_in_bursts, tail_of
 from .thresholds import Baseline, Thresholds
 
 #: A sensor's drift may go on to this many times what the clean record showed.
@@ -79,6 +79,7 @@ def calibrated(baseline: Baseline, trial: Filter, held_out: Mask, u: Array, y: A
     fits = _passes(scores, Thresholds(plain, everyone, trial), _LENGTHS)
     # A tail that goes with more than a mild dispersion is the model's error, and no noise.
     fits &= not plain.tail or (max(plain.dispersion) < CLEAR and known.sum() >= _FEWEST_FOR_TAIL)
+    fits = fits and not (plain.tail and come_in_bursts(own.spikes))
     return plain if fits else replace(baseline, linear=False)
 
 

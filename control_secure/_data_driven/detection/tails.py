@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import betaln, stdtrit
 
-from ..._filtering.whiteness import NOISELESS
+from ..._filtering.whiteness import CLIP, NOISELESS
 from ..._numerics.arrays import Array, rms
 
 #: The degrees of freedom that are tried.
@@ -17,6 +17,8 @@ _MOST_FREEDOM, _FAR_SHARE = 6.0, 0.8
 _CHANCE = 1e-3
 #: A reading that was filled in leaves less than this.
 _FILLED = 1e-3
+#: Sizes come in bursts if, so many samples apart, they are correlated by more than this.
+_APART, _CORRELATED = 5, 0.15
 
 
 class Tail(NamedTuple):
@@ -40,6 +42,17 @@ def tail_of(innovations: Array, is_evident: bool) -> Tail | None:
     if not (fits and (is_evident or max(fits)[0] > np.log(len(fits) / _CHANCE))):
         return None
     return max((law for _, law in fits), key=lambda law: law.reach(1e-6))
+
+
+def come_in_bursts(innovations: Array) -> bool:
+    """Tell whether most sensors' large `innovations` (T, p) follow one another, as in gusts.
+
+    That is a changing variance, and no tail of independent noise.
+    """
+    sizes = np.abs(innovations[np.any(np.abs(innovations) > _FILLED, axis=1)]).clip(0, CLIP)
+    sizes -= sizes.mean(axis=0)
+    together = np.mean(sizes[_APART:] * sizes[:-_APART], axis=0) / (sizes.var(axis=0) + _FILLED)
+    return bool(np.median(together) > _CORRELATED)
 
 
 def _fitted(sizes: Array) -> tuple[float, Tail]:
