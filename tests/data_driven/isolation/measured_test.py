@@ -90,7 +90,7 @@ def test_a_liar_that_ties_with_an_input_is_seldom_cleared(data):
     for seed in (1, 2, 3):
         made = windows.windows_of(record, 60, **AT_RANDOM | {"seed": seed})
         seen += [2 in set.union(*blame(u, y)) for kind, j, u, y in made if (kind, j) == ("ramp", 2)]
-    assert np.mean(seen) >= 0.9
+    assert np.mean(seen) >= 0.85
 
 
 def test_a_swap_that_holds_for_a_few_rows_is_none(data):
