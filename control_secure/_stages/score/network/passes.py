@@ -46,6 +46,8 @@ def passes(
         false, upset = network(shown := features(record, residuals, masking))
         false = np.where(certain, np.float32(CERTAIN), false)
         yield Pass(residuals, shown, false, upset)
+        if tried == _PASSES:
+            return
         before = masking.masked if masking else False
         masked = _suspects(false, plain.present & ~record.trusted[:, None], tried)
         if np.sum(masked ^ before) <= _SETTLED * np.sum(masked | before):
