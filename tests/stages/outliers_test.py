@@ -26,9 +26,9 @@ def spiked(plant, sensor, size, rows=1, **options):
 
 @pytest.mark.parametrize("rows", [1, 3])
 def test_a_gross_spike_is_its_sensors_and_not_the_plants(plant, rows):
-    """The exact score names it on every sensor, and the network on four of the five at least."""
+    """It is named on every sensor, but the network may miss one that lasts a single row."""
     seen = [j for j in range(5) if spiked(plant, j, 8, rows).incidents]
-    assert len(seen) >= 4 + plant[0]._learned.baseline.linear
+    assert len(seen) >= (5 if rows > 1 or plant[0]._learned.baseline.linear else 4)
     for sensor in seen:
         assert_is_spike(plant, sensor, rows)
 

@@ -118,6 +118,7 @@ def test_most_drifts_are_named_by_their_shape(data):
         verdict = cs.identify_attacks(behavior, records.response(z[:, :4], z[:, 4:]))
         label = f"u[{j}]" if j < 4 else f"y[{j - 4}]"
         named.append(verdict.attacked_inputs + verdict.attacked == (label,))
+    assert all(named[1:4])
     assert np.mean(named) > 0.5
 
 
@@ -170,11 +171,13 @@ def test_an_incident_seldom_starts_before_its_cause(data):
     assert np.mean(early) <= 0.2
 
 
-def test_most_of_batadals_lone_liars_are_named(data):
-    liars = {1: "L_T7", 3: "L_T1", 6: "L_T4"}
-    named = {k: field.during(batadal(), *field.BATADAL[k]) for k in liars}
-    assert all(named[k] in ([], [liars[k]]) for k in liars)
-    assert sum(map(bool, named.values())) >= 2
+@pytest.mark.parametrize(("number", "sensor"), [(1, "L_T7"), (6, "L_T4")])
+def test_batadals_liars_are_named(data, number, sensor):
+    assert field.during(batadal(), *field.BATADAL[number]) == [sensor]
+
+
+def test_batadals_third_attack_blames_no_honest_sensor(data):
+    assert set(field.during(batadal(), *field.BATADAL[3])) <= {"L_T1"}
 
 
 def test_process_faults_are_no_sensors_fault(data):
